@@ -1,0 +1,74 @@
+"""The rules that users choose from for the lasso penalties."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from madml._errors import InputError, require_between, require_choice, require_count
+
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class CrossValidated:
+    """Take the penalty with the lowest held-out loss among `size` candidates.
+
+    The "geometric" grid runs from each problem's own lambda_max down to `ratio` times it. The
+    "paper" grid is the appendix's, whose lowest value often zeroes every coefficient.
+    """
+
+    folds: int = 5
+    size: int = 10
+    ratio: float = 0.01
+    grid: str = "geometric"
+
+    def __post_init__(self) -> None:
+        require_count("folds", self.folds, 2)
+        require_count("size", self.size, 2)
+        require_between("ratio", self.ratio, 0, 1)
+        require_choice("grid", self.grid, ("geometric", "paper"))
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Take `c0` times a quantile of the largest multiplier-bootstrapped score.
+
+    The scores come from pilot fits. `pilot` is a `CrossValidated` rule, a pair of penalties, or 0.
+    """
+
+    c0: float = 1.1
+    quantile: float = 0.95
+    draws: int = 10_000
+    pilot: CrossValidated | Pair | float = CrossValidated()
+
+    def __post_init__(self) -> None:
+        require_between("c0", self.c0, 0, math.inf)
+        require_between("quantile", self.quantile, 0, 1)
+        require_count("draws", self.draws, 1)
+        if not isinstance(self.pilot, CrossValidated):
+            pilot = (0, 0) if isinstance(self.pilot, int | float) and not self.pilot else self.pilot
+            object.__setattr__(self, "pilot", _as_pair("pilot", pilot, "0, CrossValidated(...)"))
+
+
+Rule = Bootstrap | CrossValidated | Pair
+
+
+def as_rule(penalty: Any) -> Rule:
+    if penalty is None:
+        return Bootstrap()
+    if isinstance(penalty, Bootstrap | CrossValidated):
+        return penalty
+    return _as_pair("penalty", penalty, "Bootstrap(...), CrossValidated(...)")
+
+
+def _as_pair(name: str, value: Any, others: str) -> Pair:
+    try:
+        first, second = (float(part) for part in value)
+    except (TypeError, ValueError):
+        first = second = math.nan
+    if not (0 <= first < math.inf and 0 <= second < math.inf):
+        raise InputError(
+            f"{name}={value!r}: give {others} or a pair of non-negative numbers, for the "
+            "propensity and the outcome."
+        )
+    return first, second
