@@ -1,0 +1,148 @@
+"""The finite-sample repair of the first stage. It is this project's, and not in the paper."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from madml._first_stage import Nuisances
+from madml._models import CalibratedPropensity, Tasks
+from madml._regression import Regression
+from madml._solver import solve, start_at
+
+LADDER = (0.7, 0.5, 0.35, 0.25, 0.1)  # shares of the lasso's own penalty
+ROWS_PER_REGRESSOR = 5  # effective rows that each term's weights must keep
+BORROWED_SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+SWEEP_ROWS_PER_REGRESSOR = 3
+# Lenient, because a missed confounder costs bias while a false one costs only a little variance.
+SWEEP_FALSE_DISCOVERY_RATE = 0.7
+
+
+@dataclass(frozen=True)
+class Repair:
+    """Which steps follow the least-squares refit. All are on, except in the ablation study."""
+
+    relax: bool = True  # lower the propensity penalty while the weights stay even
+    borrow: bool = True  # a thin term's outcome model borrows rows from the whole arm
+    leave_out: bool = True  # variance from the real outcome weights and left-out residuals
+    student: bool = True  # Student's t critical values
+    sweep: bool = True  # one regression an arm adjusts for controls too weak to be selected
+
+
+@dataclass(frozen=True)
+class OutcomeRefit:
+    fitted: Tensor  # (k, n) the outcome model on every row
+    noise: Tensor  # (k, rows of the arm) the outcomes' part of each row's influence
+    swept: Tensor  # (k,) what the sweep adds to each moment
+
+
+class Refitter:
+    """Refits both models on S: the intercept, the by variables, and all that a lasso selected."""
+
+    def __init__(self, tasks: Tasks, fits: Nuisances) -> None:
+        self.tasks, self.fits = tasks, fits
+        is_by = tasks.sample.design.is_by
+        chosen = ((fits.propensity.coef != 0) | (fits.outcome.coef != 0)).any(0)
+        chosen[0] = True
+        chosen[1:] |= tasks.tensor(is_by)
+        self.selected, self.others = chosen.nonzero()[:, 0], (~chosen).nonzero()[:, 0]
+        # A categorical by variable counts once: under one term, its dummies are constant.
+        self.count = len(self.selected) - int(is_by.sum()) + len(tasks.sample.basis.axes)
+        self.needed_rows = ROWS_PER_REGRESSOR * self.count
+
+    @cached_property
+    def relaxed(self) -> tuple[Tensor, Tensor]:
+        """Walk each penalty down the ladder; return the coefficients and the last good share."""
+        tasks, lassos = self.tasks, self.fits.propensity
+        model = CalibratedPropensity(tasks, self.selected)
+        gamma, shares = lassos.coef.clone(), torch.ones_like(lassos.penalty)
+        for batch in tasks.batches():
+            loss, best = model.loss(batch), gamma[batch.tasks, self.selected]
+            point = start_at(loss, best)
+            stopped = torch.zeros_like(shares[batch.tasks], dtype=torch.bool)
+            for share in LADDER:
+                solution = solve(loss, share * lassos.penalty[batch.tasks], point, skip=stopped)
+                point = solution.point
+                uneven = _effective_size(point.curvature) < self.needed_rows
+                stopped |= uneven | ~solution.converged
+                if stopped.all():
+                    break
+                best = torch.where(stopped[:, None], best, point.coef)
+                shares[batch.tasks].masked_fill_(~stopped, share)
+            gamma[batch.tasks, self.selected] = best
+        return gamma, shares
+
+    def outcome(self, arm: int, odds: Tensor, repair: Repair) -> OutcomeRefit:
+        """Refit the outcome by least squares, given each term's odds (1 - pi) / pi on the arm."""
+        tasks, own = self.tasks, self.tasks.sample.rows_of(arm)
+        outcome, target = tasks.outcome[own], tasks.terms * tasks.weight
+        weights = target[:, own] * odds
+        if repair.borrow:
+            weights = self._borrow_rows(weights, tasks.weight[own])
+        regression = Regression(tasks, own, self.selected, weights)
+        fitted = regression.fit(outcome, slice(0, len(tasks.weight)))
+        residual = outcome - fitted[:, own]
+
+        inverse_propensity = target[:, own] * (1 + odds)
+        omega = inverse_propensity + regression.correction(target, inverse_propensity)
+        swept = torch.zeros_like(omega[:, 0])
+        if repair.sweep and (wider := self._sweep(own)) is not None:
+            extra = wider.correction(target, omega)
+            swept = extra @ outcome
+            omega += extra
+        if not repair.leave_out:
+            return OutcomeRefit(fitted, inverse_propensity * residual, swept)
+        # The sweep's own residuals would be too small: its controls were picked for their fit.
+        return OutcomeRefit(fitted, omega * regression.left_out(residual), swept)
+
+    def _borrow_rows(self, weights: Tensor, whole_arm: Tensor) -> Tensor:
+        """Mix a thin term's weights with the whole arm's, as little as gives it enough rows."""
+        own, pooled = weights / weights.sum(1, keepdim=True), whole_arm / whole_arm.sum()
+        mixed = own
+        for share in BORROWED_SHARES:
+            thin = _effective_size(mixed) < self.needed_rows
+            if not thin.any():
+                break
+            mixed = torch.where(thin[:, None], torch.lerp(own, pooled, share), mixed)
+        return mixed
+
+    def _sweep(self, own: slice) -> Regression | None:
+        weights = self.tasks.weight[None, own]
+        rows = float(_effective_size(weights))
+        # Under a wrong outcome model, d needless controls add a bias of order d / sqrt(rows)
+        # standard errors. Below that size there is no reason to leave any out.
+        few_controls = (len(self.tasks.design) - 1) ** 2 <= rows
+        room = max(int(rows / SWEEP_ROWS_PER_REGRESSOR) - self.count, 0)
+        added = self.others if few_controls else self._suspects[:room]
+        if len(added) == 0:
+            return None
+        # One row's worth of ridge tames added controls that are nearly collinear in this arm.
+        ridge = weights.new_full((len(self.selected) + len(added),), 1 / rows)
+        ridge[: len(self.selected)] = 0
+        return Regression(self.tasks, own, torch.cat([self.selected, added]), weights, ridge)
+
+    @cached_property
+    def _suspects(self) -> Tensor:
+        """Screen the other controls for confounding (Benjamini-Hochberg); strongest first.
+
+        The t-ratios come from unpenalised fits. A lasso's residual still holds part of the signal,
+        so the noise that a lasso would add is noise that imitates the confounders, and biases.
+        """
+        tasks, sample = self.tasks, self.tasks.sample
+
+        def t_ratios(rows: slice, response: Tensor) -> Tensor:
+            regression = Regression(tasks, rows, self.selected, tasks.weight[None, rows])
+            return regression.omitted_t_ratios(response[rows])[self.others]
+
+        outcome = t_ratios(sample.rows_of(0), tasks.outcome)
+        outcome += t_ratios(sample.rows_of(1), tasks.outcome)
+        treatment = t_ratios(slice(0, len(tasks.weight)), tasks.treated.to(tasks.weight.dtype))
+        chi_squared, order = (outcome.square() / 2 + treatment.square()).sort(descending=True)
+        ranks = torch.arange(1, len(order) + 1, device=tasks.device)
+        passed = (-chi_squared / 2).exp() * len(order) <= SWEEP_FALSE_DISCOVERY_RATE * ranks
+        return self.others[order[: max(ranks[passed].tolist(), default=0)]]
+
+
+def _effective_size(weights: Tensor) -> Tensor:
+    return weights.sum(1).square() / torch.linalg.vecdot(weights, weights)

@@ -1,0 +1,79 @@
+"""Form one arm's aIPW signals from the first stage. Tensors end here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from madml._losses import odds_against
+from madml._refit import Refitter, Repair
+
+
+@dataclass(frozen=True)
+class Signals:
+    """One arm's input to the second stage, on the standardised outcome."""
+
+    moments: np.ndarray  # (k,) E_n[p_j Y_j]
+    rows: np.ndarray  # (k, n) each row's weighted part of the moments, as the variance needs it
+    odds: np.ndarray  # (k, own) (1 - pi_j) / pi_j on the arm's rows
+    propensity: np.ndarray  # (n,) of being in this arm, from the unweighted model
+    lassos: dict[str, np.ndarray]  # (k,) facts about each term's fits
+
+
+def arm_signals(
+    refitter: Refitter,
+    arm: int,
+    repair: Repair | None,
+    clip_propensity: float | None,
+    clip_outcome: float | None,
+) -> Signals:
+    """With no repair, the signals come from the lassos as they are."""
+    tasks, fits = refitter.tasks, refitter.fits
+    own, mine = tasks.sample.rows_of(arm), tasks.of_arm(arm)
+    # The task that serves each term: its own, or under "dml" the only one.
+    serving = torch.arange(len(tasks.terms), device=tasks.device) % tasks.per_arm
+    gamma, alpha = fits.propensity.coef[mine], fits.outcome.coef[mine]
+    rung = torch.ones_like(gamma[:, 0])
+    used = ((gamma != 0) | (alpha != 0))[:, 1:].sum(1)
+    if repair is not None:
+        used[:] = len(refitter.selected) - 1
+        if repair.relax:
+            gamma, rung = (values[mine] for values in refitter.relaxed)
+
+    odds = odds_against(gamma[serving] @ tasks.design[:, own])
+    if clip_propensity is not None:
+        limit = (1 - clip_propensity) / clip_propensity
+        odds.clamp_(1 / limit, limit)
+    refit = None if repair is None else refitter.outcome(arm, odds, repair)
+    fitted = alpha[serving] @ tasks.design if refit is None else refit.fitted
+    if clip_outcome is not None:
+        low, high = tasks.outcome.aminmax()
+        fitted = fitted.clamp(low - clip_outcome * (high - low), high + clip_outcome * (high - low))
+
+    rows = tasks.terms * tasks.weight
+    noise = rows[:, own] * (1 + odds) * (tasks.outcome[own] - fitted[:, own])
+    rows *= fitted
+    moments = rows.sum(1) + noise.sum(1)
+    if refit is not None:
+        moments, noise = moments + refit.swept, refit.noise
+    rows[:, own] += noise
+
+    lassos = {
+        "propensity_penalty": fits.propensity.penalty[mine],
+        "outcome_penalty": fits.outcome.penalty[mine] * tasks.sample.outcome_scale,
+        "relaxation": rung,
+        "controls_selected": used,
+        "kkt_violation": torch.maximum(fits.propensity.violation, fits.outcome.violation)[mine],
+    }
+    return Signals(
+        _array(moments),
+        _array(rows),
+        _array(odds),
+        _array((gamma[-1] @ tasks.design).sigmoid()),
+        {name: _array(values[serving]) for name, values in lassos.items()},
+    )
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy()
