@@ -1,0 +1,59 @@
+"""Write a fit's summary."""
+
+import math
+import textwrap
+
+import pandas as pd
+
+from madml._estimate import Estimate
+
+WIDTH = 88
+HYPOTHESES = {"zero": "no effect anywhere", "constant": "a constant effect"}
+
+
+class Summary(str):
+    """Text that a notebook or a prompt shows as it is, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def write_summary(
+    estimate: Estimate, ate: pd.Series, effects: pd.DataFrame | None, tests: list[pd.Series]
+) -> Summary:
+    about = estimate.about
+    # Show the standard error to three figures, and everything else to the same place.
+    places = 2 - math.floor(math.log10(max(ate["std_error"], 1e-300)))
+    style = f",.{max(places, 0)}f" if -9 < places < 9 else ".4g"
+    control, treated = about["arms"]
+    sample = f"{sum(about['rows']):,} rows, {about['rows'][1]:,} treated"
+    if about["cluster"] is not None:
+        sample += f", in {about['units']:,} clusters of {about['cluster']}"
+    if about["weights"] is not None:
+        sample += f", weighted by {about['weights']}"
+    lines = [
+        f"Effect of {about['treatment']} ({treated} against {control}) on {about['outcome']}",
+        f"Sample:  {sample}; {len(estimate.diagnosis.balance['control']):,} controls",
+        f"Basis:   {estimate.basis.description}",
+        f"Method:  {about['method']}, with {about['penalty']} penalties and seed {about['seed']}",
+        "",
+        f"ATE {ate['estimate']:{style}} (standard error {ate['std_error']:{style}}), "
+        f"95% interval {ate['lower']:{style}} to {ate['upper']:{style}}",
+    ]
+    if effects is not None:
+        columns = list(effects.columns[len(estimate.basis.axes) :])
+        formats = dict.fromkeys(columns, lambda value: f"{value:{style}}")
+        table = effects.to_string(index=False, formatters=formats, float_format="{:.6g}".format)
+        lines += ["", "Effects, with 95% pointwise intervals and the 95% uniform band:", table]
+    lines.append("")
+    for test in tests:
+        p_value = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
+        lines.append(f"Test of {HYPOTHESES[str(test.name)]}: {p_value}")
+    doubts = [*estimate.diagnosis.warnings, *about["cautions"]]
+    for heading, messages in (("Warnings:", doubts), ("Notes:", about["notes"])):
+        if messages:
+            lines += ["", heading]
+            lines += [
+                textwrap.fill(f"- {text}", WIDTH, subsequent_indent="  ") for text in messages
+            ]
+    return Summary("\n".join(lines))
