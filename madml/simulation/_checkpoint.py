@@ -1,0 +1,80 @@
+"""Keep finished replications in a file, and refuse one that other settings made."""
+
+import dataclasses
+import hashlib
+import inspect
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from madml._errors import InputError, listing
+from madml._storage import reading_archive, write_archive
+from madml.simulation._designs import Design
+from madml.simulation._replication import Methods, Replication
+
+FORMAT = "madml-checkpoint"
+FORMAT_VERSION = 1
+
+
+class Checkpoint:
+    def __init__(self, path: Path, design: Design, methods: Methods, seed: int) -> None:
+        self.path = path.expanduser()
+        self.settings = {
+            "design": _describe(design),
+            "arguments": _describe(design.arguments()),
+            "truth": _describe(design.truth()),
+            "first sample": _fingerprint(design.draw(np.random.default_rng([seed, 0]))),
+            "methods": _describe(list(methods.items())),
+            "seed": int(seed),
+        }
+
+    def read(self) -> list[Replication]:
+        if not self.path.exists():
+            return []
+        with reading_archive(self.path, FORMAT, FORMAT_VERSION) as (header, arrays):
+            earlier = header["settings"]
+            if changed := [key for key, value in self.settings.items() if earlier[key] != value]:
+                raise InputError(
+                    f"The checkpoint {str(self.path)!r} was made with other settings "
+                    f"({listing(changed)}). Restore them, or name a new file."
+                )
+            parts = zip(header["numbers"], arrays["values"], header["failures"])
+            return [Replication(*part) for part in parts]
+
+    def write(self, done: Sequence[Replication]) -> None:
+        numbers, values, failures = zip(*done)
+        header = {"format": FORMAT, "version": FORMAT_VERSION, "settings": self.settings}
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        header |= {"numbers": numbers, "failures": failures}
+        write_archive(self.path, header, {"values": np.array(values)})
+
+
+def _describe(value: Any) -> Any:
+    """Describe settings in JSON's types, the same way in every process."""
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float):
+        return f"{value:.9g}"
+    if isinstance(value, Mapping):
+        return {str(key): _describe(value[key]) for key in sorted(value, key=str)}
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if hasattr(value, "__array__"):
+        return _describe(np.asarray(value).tolist())
+    if inspect.isfunction(value):
+        constants = [item for item in value.__code__.co_consts if not inspect.iscode(item)]
+        return [value.__name__, _describe([*value.__code__.co_names, *constants])]
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    else:
+        fields = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
+    return [type(value).__name__, _describe(fields)]
+
+
+def _fingerprint(data: Any) -> str:
+    """Hash a sample coarsely, to notice an edited `draw` but not another machine's rounding."""
+    numbers = data.select_dtypes(["number", "bool"]).to_numpy(dtype=float, na_value=np.nan)
+    text = " ".join(f"{total:.5g}" for total in np.nansum(np.abs(numbers), axis=0))
+    return hashlib.sha256(f"{data.shape} {text}".encode()).hexdigest()[:16]

@@ -1,0 +1,117 @@
+"""Designs with a known truth: the interface, and the paper's S1, S2 and S3."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, signal, special, stats
+
+from madml._basis import BSpline
+from madml._errors import InputError, require_choice, require_count
+
+SPARSITY = {"S1": 6, "S2": 4, "S3": 5}
+# E[Z + max(0, 1 + Z)^2] for a standard normal Z.
+MEAN_OF_DISTORTED = 2 * stats.norm.cdf(1) + stats.norm.pdf(1)
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a design's estimates are scored against."""
+
+    at: Any  # points of the by variables, as `Fit.cate` takes them
+    curve: np.ndarray  # the target at those points
+    ate: float
+    arm: int | None = None  # the target is this arm's mean outcome, or if None the CATE
+    point: int | None = None  # where pointwise coverage is scored; by default, mid-way along
+
+
+class Design(Protocol):
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Return one sample, using no randomness but `rng`."""
+
+    def arguments(self) -> Mapping[str, Any]:
+        """Return the arguments of `madml.fit` that name the columns and choose the basis."""
+
+    def truth(self) -> Truth:
+        """Return the true curve and ATE."""
+
+
+def toeplitz_normals(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """Draw standard normals (rows, columns) with correlation 2^-|j - k|."""
+    shocks = rng.standard_normal((columns, rows))
+    shocks[1:] *= np.sqrt(0.75)
+    return signal.lfilter([1.0], [1.0, -0.5], shocks, axis=0).T
+
+
+@dataclass(frozen=True)
+class PaperDesign:
+    """S1 has both models right, S2 a wrong outcome model, and S3 a wrong propensity model.
+
+    `controls` and `sparsity` both count X and X^2. The target is E[Y_1 | X]; Y_0 is pure noise.
+    """
+
+    name: str = "S1"
+    rows: int = 500
+    controls: int = 100
+    sparsity: int | None = None
+    coefficient: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_choice("name", self.name, tuple(SPARSITY))
+        require_count("rows", self.rows, 20)
+        require_count("controls", self.controls, 3)
+        if self.sparsity is not None:
+            require_count("sparsity", self.sparsity, 2)
+        if self._active + 2 > self.controls:
+            raise InputError(f"{self._active + 2} controls matter: raise controls= to that many.")
+
+    @property
+    def _active(self) -> int:
+        return (self.sparsity or SPARSITY[self.name]) - 2
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        x = rng.uniform(1, 2, self.rows)
+        z = toeplitz_normals(rng, self.rows, self.controls - 2)
+        selection, effect = _indices(self.name, self.coefficient, x, z[:, : self._active])
+        centre = _centre(self.name, self.coefficient, self._active)
+        treated = rng.random(self.rows) < special.expit(selection - centre)
+        outcome = treated * effect + rng.standard_normal(self.rows)
+        values = np.column_stack([outcome, treated, x, x**2, z])
+        return pd.DataFrame(values, columns=["y", "d", *self._names()], copy=False)
+
+    def arguments(self) -> dict[str, Any]:
+        columns = {"outcome": "y", "treatment": "d", "by": "x", "controls": self._names()}
+        return columns | {"basis": BSpline(degree=2, knots=0)}
+
+    def truth(self) -> Truth:
+        at = np.linspace(1, 2, 101)
+        shift = MEAN_OF_DISTORTED * self.coefficient * self._active * (self.name == "S2")
+        return Truth(at, 1 + at + at**2 / 2 + shift, ate=11 / 3 + shift, arm=1)
+
+    def _names(self) -> list[str]:
+        return ["x", "x2", *(f"z{index}" for index in range(1, self.controls - 1))]
+
+
+def _indices(
+    name: str, coefficient: float, x: np.ndarray, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log odds of treatment before centring, and the individual effect."""
+    trend = x + x**2 / 2
+    linear = coefficient * z.sum(1)
+    distorted = coefficient * (z + np.maximum(0, 1 + z) ** 2).sum(1)
+    selection = -distorted if name == "S3" else linear
+    return trend + selection, 1 + trend + (distorted if name == "S2" else linear)
+
+
+@cache
+def _centre(name: str, coefficient: float, active: int) -> float:
+    """Return the constant that makes half of the population treated."""
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(1, 2, 200_000), toeplitz_normals(rng, 200_000, max(active, 1))
+    index, _ = _indices(name, coefficient, x, z[:, :active])
+    return optimize.brentq(
+        lambda centre: special.expit(index - centre).mean() - 0.5, index.min(), index.max()
+    )

@@ -1,0 +1,134 @@
+"""Run and score one replication."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from threadpoolctl import ThreadpoolController
+
+from madml._errors import InputError, OverlapError, listing, require_choice
+from madml._estimator import METHODS, Estimator, fit
+from madml._inference import pointwise_critical
+from madml._refit import Repair
+from madml._result import Fit
+from madml._rules import as_rule
+from madml._sample import prepare_sample
+from madml.simulation._designs import Design, Truth
+
+Methods = Mapping[str, Mapping[str, Any]]
+
+SCORES = (
+    *("cov90", "cov95", "ucov90", "ucov95", "width", "ate_cov95", "ate", "ate_std_error"),
+    *("p_zero", "p_constant", "warned"),
+)
+# Methods that differ in these options alone share a sample, and what they can of a first stage.
+METHOD_OPTIONS = ("method", "penalty", "clip_propensity", "clip_outcome")
+# What unlucky data can cause. Anything else is a fault in the code, and stops the run.
+FAILURES = (InputError, OverlapError, np.linalg.LinAlgError)
+
+
+class Replication(NamedTuple):
+    number: int
+    values: np.ndarray  # a row for each method: SCORES, then the estimated curve
+    failures: dict[str, str]  # messages by method
+
+
+def require_known_options(design: Design, methods: Methods) -> None:
+    """Refuse mistakes that would otherwise be counted as a failure in every replication."""
+    known = set(inspect.signature(fit).parameters) - {"data", "seed", "progress"}
+    for options in (design.arguments(), *methods.values()):
+        if unknown := set(options) - known:
+            raise InputError(
+                f"{listing(map(repr, sorted(unknown)))} cannot be set in a study. Choose from "
+                f"{listing(sorted(known), 20)}."
+            )
+        as_rule(options.get("penalty"))
+        if not isinstance(options.get("method"), Repair):
+            require_choice("method", options.get("method", "refit"), METHODS)
+
+
+def replicate(design: Design, methods: Methods, seed: int, number: int) -> Replication:
+    with _one_thread():
+        rng = np.random.default_rng([seed, number])
+        data, truth, fit_seed = design.draw(rng), design.truth(), int(rng.integers(2**31))
+        rows = np.full((len(methods), len(SCORES) + len(truth.curve)), np.nan)
+        estimators: list[tuple[dict[str, Any], Estimator]] = []
+        failures = {}
+        for row, (name, options) in zip(rows, methods.items()):
+            settings = {**design.arguments(), **options}
+            choice = {key: settings.pop(key) for key in METHOD_OPTIONS if key in settings}
+            try:
+                estimator = _shared_estimator(estimators, data, settings, fit_seed)
+                estimate = estimator.estimate(**choice)
+                row[:] = _score(Fit(estimate), truth)
+            except FAILURES as error:
+                failures[name] = f"{type(error).__name__}: {error}"
+    return Replication(number, rows, failures)
+
+
+def _shared_estimator(
+    made: list[tuple[dict[str, Any], Estimator]],
+    data: pd.DataFrame,
+    settings: dict[str, Any],
+    seed: int,
+) -> Estimator:
+    for earlier, estimator in made:
+        if earlier == settings:
+            return estimator
+    columns = {key: value for key, value in settings.items() if key != "device"}
+    made.append(
+        (settings, Estimator(prepare_sample(data, **columns), seed, settings.get("device")))
+    )
+    return made[-1][1]
+
+
+def _score(result: Fit, truth: Truth) -> np.ndarray:
+    estimate, curve = result._estimate, np.asarray(truth.curve)
+    target = estimate.effect if truth.arm is None else estimate.arms[truth.arm]
+    # A true curve runs to the ends of the support, a little past any sample's range.
+    points = result._encode(truth.at, extrapolate=True)
+    process, support = (
+        result._process(target, estimate.basis.evaluate(points)),
+        result._band(target),
+    )
+    point = len(curve) // 2 if truth.point is None else truth.point
+    scores: dict[str, Any] = {}
+    for percent in (90, 95):
+        lower, upper = process.interval(pointwise_critical(percent / 100))
+        scores[f"cov{percent}"] = lower[point] <= curve[point] <= upper[point]
+        lower, upper = process.interval(support.uniform_critical(percent / 100))
+        scores[f"ucov{percent}"] = np.all((lower <= curve) & (curve <= upper))
+    ate = result.ate()
+    tested = truth.arm is None and estimate.basis.size > 1
+    scores |= {
+        "width": np.mean(upper - lower),
+        "ate_cov95": ate["lower"] <= truth.ate <= ate["upper"],
+        "ate": ate["estimate"],
+        "ate_std_error": ate["std_error"],
+        "p_zero": support.test()[1] if truth.arm is None else np.nan,
+        "p_constant": result.test("constant")["p_value"] if tested else np.nan,
+        "warned": bool(estimate.diagnosis.warnings),
+    }
+    return np.concatenate([[scores[name] for name in SCORES], process.estimate])
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Make the order of floating-point sums the same on any number of workers."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
