@@ -1,0 +1,52 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import madml
+from madml._estimator import Estimator
+from madml._sample import prepare_sample
+
+ROOT = Path(__file__).parents[1]
+CONTROLS = ["a", "b", "c", "e"]
+COLUMNS = {"outcome": "y", "treatment": "d", "by": "x", "controls": CONTROLS}
+METHODS = ["refit", "paper", "dml"]
+QUICK = madml.Bootstrap(draws=300)
+
+
+def toy(rows=400, seed=0, extra=0):
+    """The CATE is 1 + x, on [0, 1]; `a` and `b` confound."""
+    rng = np.random.default_rng(seed)
+    names = CONTROLS + [f"z{index}" for index in range(extra)]
+    data = pd.DataFrame(rng.normal(size=(rows, len(names))), columns=names)
+    x = rng.random(rows)
+    d = (rng.random(rows) < expit(0.7 * data.a - 0.5 * data.b + x - 0.5)).astype(int)
+    return data.assign(x=x, d=d, y=d * (1 + x) + data.a - data.b + rng.normal(size=rows))
+
+
+def fit(data, **options):
+    return madml.fit(data, **(COLUMNS | {"penalty": QUICK, "device": "cpu"} | options))
+
+
+def estimator(data, **options):
+    return Estimator(prepare_sample(data, **(COLUMNS | options)), device="cpu")
+
+
+def numbers(result, **options):
+    return result.cate(**options).iloc[:, -6:].to_numpy()
+
+
+def assert_same(first, second, tolerance=1e-5):
+    np.testing.assert_allclose(numbers(first), numbers(second), rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(first.ate(), second.ate(), rtol=tolerance, atol=tolerance)
+
+
+def quadratic_terms(x):
+    t = (x - x.min()) / np.ptp(x)
+    return np.column_stack([(1 - t) ** 2, 2 * t * (1 - t), t**2])
+
+
+def standardised(data, names):
+    values = data[names].to_numpy(float)
+    return np.column_stack([np.ones(len(data)), (values - values.mean(0)) / values.std(0)])
