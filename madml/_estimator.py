@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from madml._basis import BasisChoice
 from madml._diagnostics import cautions, diagnose, measure_arm

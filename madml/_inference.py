@@ -17,7 +17,7 @@ class Process:
     """The estimates `terms @ coef` at some points, and their joint distribution."""
 
     def __init__(self, projection: Projection, terms: np.ndarray, student: bool, seed: int) -> None:
-        self.terms, self.seed = terms, seed
+        self.terms, self.student, self.seed = terms, student, seed
         self.estimate = terms @ projection.coef
         self._scale = max(np.abs(projection.influence).max(), np.finfo(float).tiny)
         self._influence = projection.influence / self._scale  # so fourth powers stay in range
@@ -25,11 +25,10 @@ class Process:
         self._loadings = terms @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
         self._length = np.linalg.norm(self._loadings, axis=1).clip(min=1e-30)
         self.std_error = self._scale * self._length
-        self.freedom = self._satterthwaite() if student else np.full(len(terms), np.inf)
 
     def interval(self, critical: float) -> tuple[np.ndarray, np.ndarray]:
         """Widen a normal critical value to Student's t with the same tail, at each point."""
-        margin = -special.stdtrit(self.freedom, special.ndtr(-critical)) * self.std_error
+        margin = -special.stdtrit(self._freedom, special.ndtr(-critical)) * self.std_error
         return self.estimate - margin, self.estimate + margin
 
     def uniform_critical(self, level: float) -> float:
@@ -42,7 +41,7 @@ class Process:
     def test(self) -> tuple[float, float]:
         """Test that the process is zero everywhere; it rejects when the band leaves out zero."""
         ratio = np.abs(self.estimate) / self.std_error
-        tail = special.stdtr(self.freedom, -ratio)
+        tail = special.stdtr(self._freedom, -ratio)
         statistic = float(np.where(tail > 0, -special.ndtri(tail), ratio).max())
         return statistic, self.exceedance(statistic)
 
@@ -66,8 +65,11 @@ class Process:
         peaks = np.concatenate([np.abs(loadings @ part.T).max(0, initial=1e-30) for part in parts])
         return np.sort(peaks).reshape(BINS, -1).mean(1)
 
-    def _satterthwaite(self) -> np.ndarray:
-        """Return 2 (sum psi^2)^2 / (sum psi^4 - (sum psi^2)^2 / n) at each point."""
+    @cached_property
+    def _freedom(self) -> np.ndarray:
+        """Satterthwaite's 2 (sum psi^2)^2 / (sum psi^4 - (sum psi^2)^2 / n) at each point."""
+        if not self.student:
+            return np.full(len(self.terms), np.inf)
         units = self._influence.shape[1]
         directions = self.terms / self._length[:, None]  # makes sum psi^2 one
         fourth = np.zeros(len(directions))

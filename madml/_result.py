@@ -147,7 +147,8 @@ class Fit:
             columns = [np.array(at, dtype=object).reshape(-1)]
         else:
             columns = list(np.array(at, dtype=object, ndmin=2).T)
-        if len(columns) != len(axes) or len({len(column) for column in columns}) != 1:
+        lengths = {len(column) for column in columns}
+        if len(columns) != len(axes) or len(lengths) != 1 or 0 in lengths:
             raise InputError(
                 f"at= needs a value of {listing(map(repr, names))} for every point. Give a "
                 "DataFrame with those columns, or a list of tuples in that order."

@@ -34,6 +34,9 @@ class Point(NamedTuple):
     def take(self, problems: Tensor) -> "Point":
         return Point(*(part.index_select(0, problems) for part in self))
 
+    def with_rows(self, problems: Tensor, other: "Point") -> "Point":
+        return Point(*(mine.index_copy(0, problems, new) for mine, new in zip(self, other)))
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -54,10 +57,18 @@ def start_at(loss: Loss, coef: Tensor | None = None) -> Point:
     if coef is None:
         coef = torch.zeros_like(loss.linear)
         coef[:, 0] = loss.null_intercept().nan_to_num(0.0, 0.0, 0.0)
-    eta = coef @ loss.design
+    eta = _sparse_product(coef, loss.design)
     value, slope, curvature = loss.evaluate(eta)
     gradient = torch.addmm(loss.linear, slope, loss.design.T)
     return Point(coef, eta, value + vecdot(loss.linear, coef), gradient, curvature)
+
+
+def _sparse_product(coef: Tensor, design: Tensor) -> Tensor:
+    """Return coef @ design, reading only the regressors in use if they are few."""
+    used = coef.any(0).nonzero()[:, 0]
+    if 4 * len(used) > len(design):
+        return coef @ design
+    return coef.index_select(1, used) @ design.index_select(0, used)
 
 
 def largest_penalty(loss: Loss) -> Tensor:
@@ -88,36 +99,33 @@ def solve(
     unbounded = ~loss.null_intercept().isfinite()
     idle = unbounded if skip is None else unbounded | skip
 
-    result = Point(*(part.clone() for part in point))
+    whole = point
     live = torch.arange(len(penalty), device=penalty.device)
     live_penalties, live_limit = penalties, limit
-    for step in range(max_steps):
+    worst = torch.empty_like(penalty)
+    for step in range(max_steps + 1):
         violation = _violations(point, live_penalties)
-        done = violation.amax(1) <= live_limit
+        largest = violation.amax(1)
+        worst.index_copy_(0, live, largest)
+        done = largest <= live_limit
         if step == 0:
             done |= idle
-        elif step >= 3:  # most problems that have a minimum are spared the check
+        elif step >= 3 and not done.all():  # most problems with a minimum are spared the check
             proven = loss.unbounded(point.coef, point.eta, live_penalties) & ~done
             unbounded[live] = proven
             done |= proven
         keep = (~done).nonzero()[:, 0]
-        if len(keep) == 0:
-            break
-        if len(keep) < len(live):
-            _write(result, live, point)
-            live, live_limit, violation = live[keep], live_limit[keep], violation[keep]
-            loss, point, live_penalties = loss.take(keep), point.take(keep), live_penalties[keep]
+        finished = len(keep) == 0 or step == max_steps
+        if finished or len(keep) < len(live):
+            whole = whole.with_rows(live, point) if len(live) < len(penalty) else point
+            if finished:
+                break
+            live, live_limit = live[keep], live_limit[keep]
+            loss, point = loss.take(keep), point.take(keep)
+            live_penalties, violation = live_penalties[keep], violation[keep]
         direction = _newton_direction(loss.design, point, live_penalties, violation)
         point = _line_search(loss, point, live_penalties, direction)
-    _write(result, live, point)
-
-    worst = _violations(result, penalties).amax(1)
-    return Solution(result, worst, (worst <= limit) & ~idle, unbounded)
-
-
-def _write(result: Point, problems: Tensor, point: Point) -> None:
-    for whole, part in zip(result, point):
-        whole.index_copy_(0, problems, part)
+    return Solution(whole, worst, (worst <= limit) & ~idle, unbounded)
 
 
 def _violations(point: Point, penalties: Tensor) -> Tensor:
@@ -209,7 +217,7 @@ def _newton_step(hessian: Tensor, gradient: Tensor, free: Tensor) -> Tensor:
 
 def _line_search(loss: Loss, point: Point, penalties: Tensor, direction: Tensor) -> Point:
     """Shorten each problem's step until its objective falls enough (Armijo's rule)."""
-    shift = direction @ loss.design
+    shift = _sparse_product(direction, loss.design)
     coef, eta = point.coef + direction, point.eta + shift
     charge, new_charge = vecdot(penalties, point.coef.abs()), vecdot(penalties, coef.abs())
     promised = 1e-4 * (vecdot(point.gradient, direction) + new_charge - charge)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from madml._estimate import Estimate
 
-WIDTH = 88
+BULLET = textwrap.TextWrapper(88, "- ", "  ", break_long_words=False, break_on_hyphens=False)
 HYPOTHESES = {"zero": "no effect anywhere", "constant": "a constant effect"}
 
 
@@ -52,8 +52,5 @@ def write_summary(
     doubts = [*estimate.diagnosis.warnings, *about["cautions"]]
     for heading, messages in (("Warnings:", doubts), ("Notes:", about["notes"])):
         if messages:
-            lines += ["", heading]
-            lines += [
-                textwrap.fill(f"- {text}", WIDTH, subsequent_indent="  ") for text in messages
-            ]
+            lines += ["", heading, *map(BULLET.fill, messages)]
     return Summary("\n".join(lines))

@@ -10,7 +10,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from madml._errors import InputError, require_count
 from madml.simulation._checkpoint import Checkpoint
