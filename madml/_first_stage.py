@@ -1,6 +1,6 @@
 """Fit the propensity and outcome lassos of every task under a penalty rule."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from madml._penalties import bootstrap_penalties, cross_validate, draw_normals
 from madml._rules import Bootstrap, CrossValidated, Pair, Rule
 from madml._solver import largest_penalty, solve, start_at
 
-OUTCOME_FLOOR = 1 / 5  # lambda_alpha >= lambda_gamma / 5, on the standardised outcome
+OUTCOME_FLOOR = 1 / 5  # bootstrap lambda_alpha >= lambda_gamma / 5, on the standardised outcome
 RAISE_BY = 1.25
 
 
@@ -45,9 +45,7 @@ class FirstStage:
     def fit(self, rule: Rule) -> Nuisances:
         if isinstance(rule, Bootstrap):
             return self._bootstrapped(rule)
-        return (
-            self._cross_validated(rule) if isinstance(rule, CrossValidated) else self._fixed(rule)
-        )
+        return self._pilot(rule) if isinstance(rule, CrossValidated) else self._fixed(rule)
 
     def _fixed(self, pair: Pair) -> Nuisances:
         gamma_penalty, alpha_penalty = self._penalties(pair)
@@ -65,12 +63,6 @@ class FirstStage:
                 f"{self._describe(~alpha.solved)}. Raise the penalty, or leave penalty= out."
             )
         return Nuisances(gamma, alpha)
-
-    def _cross_validated(self, rule: CrossValidated) -> Nuisances:
-        fits = self._pilot(rule)
-        floored = torch.maximum(fits.outcome.penalty, OUTCOME_FLOOR * fits.propensity.penalty)
-        model = Outcome(self.tasks, fits.propensity.coef)
-        return replace(fits, outcome=fit_raising_penalty(model, floored, fits.outcome.coef))
 
     def _bootstrapped(self, rule: Bootstrap) -> Nuisances:
         assert not isinstance(rule.pilot, int | float)  # Bootstrap turns 0 into a pair

@@ -102,14 +102,12 @@ class TestNoMinimum:
         assert_same(result, fit(self.data, penalty=QUICK, **options))
 
 
-@pytest.mark.parametrize("rule", [QUICK, madml.CrossValidated(ratio=0.001)])
 @pytest.mark.parametrize("units", [1, 1000])
-def test_the_floor_applies_to_the_standardised_outcome(rule, units):
+def test_the_floor_applies_to_the_standardised_outcome(units):
     data = toy().assign(y=lambda t: units * (t.a + 0.001 * t.y))
-    table = fit(data, method="paper", penalty=rule).diagnostics()
+    table = fit(data, method="paper").diagnostics()
     floor = table.propensity_penalty / 5 * data.y.std(ddof=0)
-    assert (table.outcome_penalty / floor).min() == pytest.approx(1)
-    assert (table.outcome_penalty / floor).median() == pytest.approx(1)
+    np.testing.assert_allclose(table.outcome_penalty, floor)
 
 
 def test_folds_keep_clusters_whole_and_arms_even():
