@@ -1,0 +1,75 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Quickstart: does smoking cost older mothers' babies more weight?
+#
+# We have 4,642 births, and know each baby's weight, whether the mother smoked, and her age. The
+# target is the conditional average treatment effect (CATE) of smoking at age $x$,
+#
+# $$\tau(x) = E[Y_1 - Y_0 \mid X = x],$$
+#
+# where $Y_1$ and $Y_0$ are the baby's weight with and without smoking. Smokers differ from other
+# mothers in many ways, so the comparison has to hold a list of controls fixed.
+
+# %% tags=["parameters"]
+controls = "mmarried + medu + fage + alcohol + fbaby + prenatal1"  # a formula, or a list
+youngest = 16
+oldest = 36
+method = "refit"  # or "paper", or "dml"
+level = 0.95
+seed = 0
+output_dir = "output/quickstart"
+
+# %%
+import madml
+from madml._notebook import save_figure, use_style
+
+use_style()
+births = madml.datasets.birthweight()
+births = births[births.mage.between(youngest, oldest)]  # other ages have very few smokers
+births.groupby("mbsmoke")[["bweight", "mage", "medu", "mmarried"]].mean().round(2)
+
+# %% [markdown]
+# Smokers' babies are lighter. But smokers are also younger, less educated and less often married,
+# so the raw gap is not the effect. One call adjusts for such differences and estimates the curve.
+
+# %%
+fit = madml.fit(
+    births,
+    outcome="bweight",
+    treatment="mbsmoke",
+    by="mage",
+    controls=controls,
+    method=method,
+    seed=seed,
+    progress=False,
+)
+fit
+
+# %% [markdown]
+# `cate` gives the curve at any age in the data. Use `lower` and `upper` for an age that you chose
+# beforehand. Use the band for any claim about the curve's shape: it holds at all ages at once.
+
+# %%
+fit.cate(at=[20, 25, 30, 35], level=level).round()
+
+# %%
+ax = fit.plot(level=level)
+ax.set(xlabel="Mother's age (years)", ylabel="Effect of smoking on birthweight (g)")
+figure_path = save_figure(ax.figure, output_dir, "quickstart_cate")
+
+# %% [markdown]
+# Smoking lowers birthweight, and the estimated loss grows with age. The band widens
+# at the ends, where there are few smokers. [The theory notebook](01_theory.ipynb) explains where
+# the band comes from, and [the application](05_birthweight.ipynb) uses the full set of controls.
+
+# %%
+ate = fit.ate(level)
+print(f"ATE: {ate.estimate:.0f} g ({level:.0%} interval {ate.lower:.0f} to {ate.upper:.0f})")
+print(f"Figure: {figure_path.as_posix()}")
