@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import threading
@@ -163,3 +164,24 @@ def test_a_cluster_gives_the_same_table_though_a_worker_dies():
             killer.join()
         assert killed and killed[0] not in cluster.scheduler.workers
     assert_identical(table, study(replications=40))
+
+
+def table_rows(page):
+    lines = (ROOT / page).read_text(encoding="utf-8").splitlines()
+    return [
+        line.strip("| ").split(" | ") for line in lines if re.search(r"\| [01]\.\d{3} \|", line)
+    ]
+
+
+def test_the_figures_in_the_docs_are_the_stored_ones():
+    stored = pd.read_parquet(ROOT / "data" / "simulations.parquet")
+    table = summarise(stored, by=["cell", "method"])
+    headline, extensions = table_rows("README.md"), table_rows("docs/coverage.md")
+    assert (len(headline), len(extensions)) == (6, 8)
+    for design, rows, *shown in headline:
+        cell = table.ucov95[f"{design[-3:-1]}, n = {rows.replace(',', '')}"]
+        assert shown == [f"{cell[x]:.3f}" for x in ("refit", "paper, bootstrap", "dml, bootstrap")]
+    for cell, _, _, *shown in extensions:
+        mine = stored[stored.cell == cell]
+        measured = [mine.ucov95, mine.ate_cov95, mine.p_zero < 0.05, mine.p_constant < 0.05]
+        assert shown == [f"{values.mean():.3f}" for values in measured]

@@ -1,0 +1,108 @@
+import hashlib
+import re
+import subprocess
+import sys
+
+import jupytext
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, toy
+
+import madml
+
+NOTEBOOKS = ROOT / "notebooks"
+NAMES = sorted({path.stem for path in NOTEBOOKS.glob("[0-9]*")})
+
+
+def committed_files():
+    paths = (
+        path for name in ("notebooks", "figures", "data") for path in (ROOT / name).glob("*.*")
+    )
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in paths if path.is_file()}
+
+
+def papermill(name, folder, **parameters):
+    flags = [str(item) for pair in parameters.items() for item in ("-p", *pair)]
+    command = [sys.executable, "-m", "papermill", NOTEBOOKS / f"{name}.ipynb", folder / "run.ipynb"]
+    merged = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
+    return subprocess.run([*command, *flags], cwd=ROOT, **merged)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_pair_is_in_sync(name):
+    script, notebook = (
+        [
+            (cell.cell_type, cell.source, cell.metadata.get("tags"))
+            for cell in jupytext.read(x).cells
+        ]
+        for x in (NOTEBOOKS / f"{name}.py", NOTEBOOKS / f"{name}.ipynb")
+    )
+    assert script == notebook
+    assert [tags for *_, tags in notebook if tags] == [["parameters"]]  # nothing that nbval skips
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_notebook_is_executed_and_clean(name):
+    notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert set(notebook.metadata) == {"kernelspec", "language_info"}
+    assert all(set(cell.metadata) <= {"tags"} for cell in notebook.cells)
+    outputs = [output for cell in code for output in cell.outputs]
+    assert outputs and not [x for x in outputs if x.get("name") == "stderr" or "ename" in x]
+
+
+def test_other_parameters_give_other_results_and_leave_the_repository_alone(tmp_path):
+    before = committed_files()
+    run = papermill("00_quickstart", tmp_path, controls="medu + mrace", output_dir=tmp_path)
+    assert run.returncode == 0, run.stdout
+    ours, committed = (
+        nbformat.read(path, 4).cells[-1].outputs[0].text.splitlines()[0]
+        for path in (tmp_path / "run.ipynb", NOTEBOOKS / "00_quickstart.ipynb")
+    )
+    assert ours.startswith("ATE") and committed.startswith("ATE") and ours != committed
+    assert (tmp_path / "quickstart_cate.png").exists()
+    assert committed_files() == before
+
+
+@pytest.fixture
+def survey(tmp_path):
+    data = toy().assign(d=lambda t: t.d.map({0: "no", 1: "yes"}), g=np.arange(400) % 3)
+    data = data.rename(columns={"y": "<b>pay</b> $", "a": "size (m2)"})
+    data.to_csv(tmp_path / "survey.csv", sep=";", decimal=",", index=False)
+    roles = {"outcome": "<b>pay</b> $", "treatment": "d", "treated": "yes", "by": "x"}
+    return data, roles, {"data_file": tmp_path / "survey.csv", "output_dir": tmp_path / "out"}
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("size (m2), b", ["size (m2)", "b"]), ("b c", ["b", "c"]), ("(b + c)**2", "b * c")],
+)
+def test_a_file_becomes_a_report(tmp_path, survey, typed, meant):
+    data, roles, files = survey
+    run = papermill("06_your_data", tmp_path, controls=typed, **roles, **files)
+    assert run.returncode == 0, run.stdout
+    expected, folder = madml.fit(data, controls=meant, **roles).cate(), files["output_dir"]
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "cate.csv"), expected)
+    pd.testing.assert_frame_equal(madml.load(folder / "fit.npz").cate(), expected)
+    assert [path.read_bytes()[:4] for path in folder.glob("*.pdf")] == [b"%PDF"] * 4
+    report = (folder / "report.html").read_text(encoding="utf-8")
+    assert re.findall('(?:src|href)="(.{5})', report) == ["data:"] * 4
+    assert "&lt;b&gt;pay" in report and "<b>" not in report
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ({"controls": "b cc"}, "no column 'cc' in the data. Did you mean 'c'?"),
+        ({"clutser": "g"}, "Unknown parameters ['clutser']"),
+    ],
+)
+def test_a_mistake_is_the_last_thing_printed(tmp_path, survey, mistake, message):
+    _, roles, files = survey
+    run = papermill("06_your_data", tmp_path, **({"controls": "b"} | roles | files | mistake))
+    assert run.returncode != 0
+    assert message in run.stdout.strip().splitlines()[-1]
+    assert not files["output_dir"].exists()
