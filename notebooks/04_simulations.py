@@ -135,7 +135,8 @@ PUBLISHED = [
 cells, printed = list(paper.cell.unique()), ["published DML", "published MA-DML"]
 published = pd.DataFrame(PUBLISHED, pd.MultiIndex.from_product([cells, printed]), MEASURES)
 order = pd.MultiIndex.from_product([cells, [*printed, *METHODS]], names=["cell", "method"])
-pd.concat([published, table[[*MEASURES, "imse_se", "width"]]]).reindex(order).round(3).fillna("")
+side_by_side = pd.concat([published, table[[*MEASURES, "imse_se", "width"]]]).reindex(order)
+side_by_side.map(lambda value: "" if np.isnan(value) else f"{value:.3f}")
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
@@ -157,11 +158,11 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # rows, where the outcome's errors are very skewed.
 #
 # The estimator as published does not. With bootstrap penalties its 95% band covers about 90% of the
-# time on S2, 2% on S1, and never on S3. Its variance is about right; its trouble is bias. The
+# time on S2, 2% on S1, and never on S3. Most of its error there is bias. The
 # product of the two lassos' shrinkage errors is larger than a standard error at these sample sizes.
 # Cross-validated penalties shrink less, and are not held up by the floor on the outcome penalty,
 # so they help without curing it. On S2 the paper's losses do beat the standard ones, as its theory
-# says. The published table shows far less bias than ours; weaker coefficients would explain that.
+# says. The published table shows far less bias than ours; weaker coefficients could explain that.
 #
 # ## Designs of our own
 #
