@@ -251,6 +251,6 @@ for name, (sample, controls) in variants.items():
 pd.DataFrame.from_dict(rows, orient="index")
 
 # %% [markdown]
-# `lbweight` absorbs part of the effect and shrinks it by a quarter or more, and no check notices.
+# `lbweight` absorbs part of the effect and shrinks it by 23% to 31%, and no check notices.
 # With every leak, the standard estimator's error collapses from 22 g to 7 g: false precision, since
 # nothing is left to compare. The default's error grows instead, and both fits carry a warning.
