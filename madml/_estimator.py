@@ -1,7 +1,8 @@
 """Run the stages in order: sample, first stage, signals, second stage, result."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,8 @@ from madml._basis import BasisChoice
 from madml._diagnostics import cautions, diagnose, measure_arm
 from madml._errors import OverlapWarning, require_between, require_choice, require_count
 from madml._estimate import Estimate
-from madml._first_stage import FirstStage
-from madml._models import Tasks, choose_device
+from madml._first_stage import FirstStage, Nuisances
+from madml._models import Report, Tasks, choose_device
 from madml._refit import Refitter, Repair
 from madml._result import Fit
 from madml._rules import Bootstrap, CrossValidated, Rule, as_rule
@@ -88,13 +89,25 @@ def fit(
         missing=missing,
         scaling=scaling,
     )
-    bar = tqdm(desc="Fitting", unit=" batches", delay=PROGRESS_DELAY, disable=not progress)
-    with bar:
-        estimator = Estimator(sample, seed, device, bar.update)
+    with _progress_bar(progress) as report:
+        estimator = Estimator(sample, seed, device, report)
         estimate = estimator.estimate(method, penalty, clip_propensity, clip_outcome)
     for message in estimate.diagnosis.warnings:
         warnings.warn(message, OverlapWarning, stacklevel=2)
     return Fit(estimate)
+
+
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Report]:
+    layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
+    options = {"bar_format": layout, "miniters": 0, "leave": False}
+    with tqdm(total=1, delay=PROGRESS_DELAY, disable=not shown, **options) as bar:
+
+        def report(stage: str, share: float) -> None:
+            bar.set_description_str(stage, refresh=False)
+            bar.update(share - bar.n)
+
+        yield report
 
 
 class Estimator:
@@ -105,17 +118,17 @@ class Estimator:
         sample: Sample,
         seed: int = 0,
         device: str | None = None,
-        tick: Callable[[], object] = lambda: None,
+        report: Report = lambda stage, share: None,
     ) -> None:
         require_count("seed", seed, 0)
-        self.sample, self.seed, self.tick = sample, int(seed), tick
+        self.sample, self.seed, self.report = sample, int(seed), report
         self.device = choose_device(device)
         self._stages: dict[bool, FirstStage] = {}
-        self._fitted: dict[tuple[bool, Rule], Refitter] = {}
+        self._fitted: dict[tuple[bool, Rule], Nuisances] = {}
 
     def first_stage(self, calibrated: bool = True) -> FirstStage:
         if calibrated not in self._stages:
-            tasks = Tasks(self.sample, calibrated, self.device, self.tick)
+            tasks = Tasks(self.sample, calibrated, self.device, self.report)
             self._stages[calibrated] = FirstStage(tasks, self.seed)
         return self._stages[calibrated]
 
@@ -138,18 +151,17 @@ class Estimator:
         rule, sample = as_rule(penalty), self.sample
         calibrated = name != "dml"
         if (calibrated, rule) not in self._fitted:
-            stage = self.first_stage(calibrated)
-            self._fitted[calibrated, rule] = Refitter(stage.tasks, stage.fit(rule))
-        refitter = self._fitted[calibrated, rule]
-        fits = refitter.fits
+            self._fitted[calibrated, rule] = self.first_stage(calibrated).fit(rule)
+        fits = self._fitted[calibrated, rule]
+        refitter = None if repair is None else Refitter(fits, repair)
 
         arms, measured = [], []
         for arm in (0, 1):
-            signals = arm_signals(refitter, arm, repair, clip_propensity, clip_outcome)
+            self.report("Forming the signals", arm / 2)
+            signals = arm_signals(fits, refitter, arm, clip_propensity, clip_outcome)
             arms.append(project(sample, signals.moments, signals.rows))
             measured.append(measure_arm(sample, arm, signals))
             del signals  # several arrays of rows x terms, which the next arm needs room for
-            self.tick()
         diagnosis = diagnose(sample, *measured)
         diagnosis = replace(diagnosis, warnings=(*diagnosis.warnings, *fits.warnings))
         about = sample.labels | {

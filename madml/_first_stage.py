@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from madml._bootstrap import bootstrap_penalties, draw_normals
 from madml._by import ARMS
+from madml._cross_validation import cross_validate
 from madml._errors import OverlapError, listing
 from madml._models import CalibratedPropensity, LogisticPropensity, Model, Outcome, Tasks
-from madml._penalties import bootstrap_penalties, cross_validate, draw_normals
 from madml._rules import Bootstrap, CrossValidated, Pair, Rule
 from madml._solver import largest_penalty, solve, start_at
 
@@ -28,6 +29,7 @@ class Lassos:
 
 @dataclass(frozen=True)
 class Nuisances:
+    tasks: Tasks
     propensity: Lassos
     outcome: Lassos  # on the standardised outcome
     notes: tuple[str, ...] = ()
@@ -62,7 +64,7 @@ class FirstStage:
                 f"At the penalty {pair[1]:g} the outcome lasso did not converge for "
                 f"{self._describe(~alpha.solved)}. Raise the penalty, or leave penalty= out."
             )
-        return Nuisances(gamma, alpha)
+        return Nuisances(self.tasks, gamma, alpha)
 
     def _bootstrapped(self, rule: Bootstrap) -> Nuisances:
         assert not isinstance(rule.pilot, int | float)  # Bootstrap turns 0 into a pair
@@ -82,7 +84,7 @@ class FirstStage:
                 f"{float((gamma.penalty / wanted)[raised].max()):.3g} times. That arm cannot "
                 "balance the controls there. Use fewer knots, or drop the rows with no overlap."
             )
-        return Nuisances(gamma, alpha, pilots.notes, tuple(warnings))
+        return Nuisances(self.tasks, gamma, alpha, pilots.notes, tuple(warnings))
 
     def _pilot(self, rule: CrossValidated | Pair) -> Nuisances:
         if rule not in self._pilots:
@@ -92,7 +94,7 @@ class FirstStage:
                 )
                 model = Outcome(self.tasks, gamma.coef)
                 alpha = fit_raising_penalty(model, *cross_validate(model, rule, self.seed))
-                self._pilots[rule] = Nuisances(gamma, alpha)
+                self._pilots[rule] = Nuisances(self.tasks, gamma, alpha)
             else:
                 self._pilots[rule] = self._fixed_pilot(rule)
         return self._pilots[rule]
@@ -111,7 +113,7 @@ class FirstStage:
                 "Cross-validated pilots are used in its place."
             )
         alpha = fit_raising_penalty(Outcome(self.tasks, gamma.coef), alpha_penalty)
-        return Nuisances(gamma, alpha, notes=tuple(notes))
+        return Nuisances(self.tasks, gamma, alpha, notes=tuple(notes))
 
     def _penalties(self, pair: Pair) -> tuple[Tensor, Tensor]:
         ones = self.tasks.weight.new_ones(len(self.tasks))
@@ -127,7 +129,7 @@ class FirstStage:
 
 def fit_lassos(model: Model, penalty: Tensor, start: Tensor | None = None) -> Lassos:
     parts = []
-    for batch in model.tasks.batches():
+    for batch in model.tasks.batches(f"Fitting the {model.name}"):
         loss = model.loss(batch)
         point = start_at(loss, None if start is None else start[batch.tasks])
         solution = solve(loss, penalty[batch.tasks], point)
@@ -141,7 +143,8 @@ def fit_raising_penalty(model: Model, penalty: Tensor, start: Tensor | None = No
     fits = fit_lassos(model, penalty, start)
     if fits.solved.all():
         return fits
-    largest = torch.cat([largest_penalty(model.loss(batch)) for batch in model.tasks.batches()])
+    batches = model.tasks.batches(f"Raising the {model.name} penalty")
+    largest = torch.cat([largest_penalty(model.loss(batch)) for batch in batches])
     # From this floor, 31 raises pass lambda_max, where the intercept alone is the solution.
     for _ in range(32):
         raised = torch.maximum(RAISE_BY * fits.penalty, 1e-3 * largest)

@@ -9,14 +9,32 @@ Shapes: B problems, d regressors (the intercept first), n rows.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 # Keeps exp finite on rows with zero weight, where 0 * inf would be NaN.
 MAX_EXPONENT = 300.0
+
+
+def take(problems: Tensor, *parts: Tensor) -> list[Tensor]:
+    """Keep some problems of a batch. Plain indexing is several times slower."""
+    return [part.index_select(0, problems) for part in parts]
+
+
+class Point(NamedTuple):
+    """Coefficients and all that the loss says about them, so that a warm start costs nothing."""
+
+    coef: Tensor  # (B, d)
+    eta: Tensor  # (B, n)
+    value: Tensor  # (B,) without the penalty
+    gradient: Tensor  # (B, d)
+    curvature: Tensor  # (B, n)
+
+    def with_rows(self, problems: Tensor, other: "Point") -> "Point":
+        return Point(*(mine.index_copy(0, problems, new) for mine, new in zip(self, other)))
 
 
 @dataclass(frozen=True)
@@ -38,14 +56,20 @@ class Loss(ABC):
         """Say for each problem whether `coef` proves that it has no minimum."""
 
     def value(self, coef: Tensor, eta: Tensor) -> Tensor:
+        """Return the loss alone, sparing the matrix product that `at` needs for the gradient."""
         return self.evaluate(eta)[0] + torch.linalg.vecdot(self.linear, coef)
 
+    def at(self, coef: Tensor, eta: Tensor) -> Point:
+        value, slope, curvature = self.evaluate(eta)
+        value += torch.linalg.vecdot(self.linear, coef)
+        return Point(coef, eta, value, torch.addmm(self.linear, slope, self.design.T), curvature)
+
+    def with_best_intercept(self, point: Point) -> Point:
+        """Minimise over the intercept alone, where that is worth a closed form."""
+        return point
+
     def take(self, problems: Tensor) -> Self:
-        return replace(
-            self,
-            weights=self.weights.index_select(0, problems),
-            linear=self.linear.index_select(0, problems),
-        )
+        return type(self)(self.design, *take(problems, self.weights, self.linear))
 
 
 def odds_against(eta: Tensor) -> Tensor:
@@ -62,6 +86,16 @@ class Calibration(Loss):
 
     def null_intercept(self) -> Tensor:
         return (self.weights.sum(1) / self.linear[:, 0]).log()
+
+    def with_best_intercept(self, point: Point) -> Point:
+        # Most of a Newton step's error is a common factor in the odds, which this removes.
+        wanted = self.linear[:, 0]
+        ratio = wanted / point.curvature.sum(1)
+        shift, coef = ratio.log(), point.coef.clone()
+        coef[:, 0].sub_(shift)
+        value = (point.value + point.gradient[:, 0]).addcmul_(wanted, shift, value=-1)
+        gradient = torch.lerp(self.linear, point.gradient, ratio.unsqueeze_(1))
+        return Point(coef, point.eta - shift[:, None], value, gradient, point.curvature * ratio)
 
     def unbounded(self, coef: Tensor, eta: Tensor, penalty: Tensor) -> Tensor:
         # Shift the intercept until eta >= 0 on the arm's rows. Along that ray the exponential

@@ -7,6 +7,7 @@ weight. Both arms run the same code: D below is the indicator of the task's own 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -19,7 +20,8 @@ from madml._sample import Sample
 # Problems x rows in a batch. A CPU is fastest while a batch stays in its cache; a GPU when full.
 BATCH_CELLS = {"cpu": 2**17, "cuda": 2**25}
 
-Scores = list[tuple[slice, Tensor]]  # rows, and each task's weighted score on them
+Scores = list[tuple[slice, Tensor]]  # some rows, and the weighted score (1, rows) on them
+Report = Callable[[str, float], object]  # takes a stage's name, and the share of it that is done
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -50,9 +52,9 @@ class Tasks:
     """
 
     def __init__(
-        self, sample: Sample, calibrated: bool, device: torch.device, tick: Callable[[], object]
+        self, sample: Sample, calibrated: bool, device: torch.device, report: Report
     ) -> None:
-        self.sample, self.calibrated, self.device, self.tick = sample, calibrated, device, tick
+        self.sample, self.calibrated, self.device, self.report = sample, calibrated, device, report
         self.design = self.tensor(sample.design.matrix)
         self.outcome = self.tensor(sample.outcome)
         self.weight = self.tensor(sample.weight)
@@ -78,22 +80,27 @@ class Tasks:
     def of_arm(self, arm: int) -> slice:
         return slice(arm * self.per_arm, (arm + 1) * self.per_arm)
 
-    def batches(self, copies: int = 1, tasks: slice | None = None) -> Iterator[Batch]:
-        """Halve the tasks until `copies` problems for each fit in a batch."""
-        tasks = tasks or slice(0, len(self))
-        members = range(tasks.start, tasks.stop)
+    def batch(self, first: int, stop: int) -> Batch:
+        members = range(first, stop)
         own = _cover([self.spans[task] for task in members])
-        cells = len(members) * copies * (own.stop - own.start)
+        other = _cover([self.spans[(task + self.per_arm) % len(self)] for task in members])
+        return Batch(slice(first, stop), own, other)
+
+    def batches(self, stage: str, copies: int = 1) -> Iterator[Batch]:
+        """Go through the tasks, with `copies` problems for each, and report the progress made."""
+        for batch in self._halves(0, len(self), copies):
+            self.report(stage, batch.tasks.start / len(self))
+            yield batch
+
+    def _halves(self, first: int, stop: int, copies: int) -> list[Batch]:
+        batch, count = self.batch(first, stop), stop - first
+        cells = count * copies * (batch.own.stop - batch.own.start)
         # On a CPU, two arms in one batch would double the cost of every Hessian.
-        mixed = self.device.type == "cpu" and copies > 1 and len(members) > self.per_arm > 1
-        if len(members) > 1 and (mixed or cells > BATCH_CELLS[self.device.type]):
-            middle = tasks.start + len(members) // 2
-            yield from self.batches(copies, slice(tasks.start, middle))
-            yield from self.batches(copies, slice(middle, tasks.stop))
-            return
-        opposite = [self.spans[(task + self.per_arm) % len(self)] for task in members]
-        yield Batch(tasks, own, _cover(opposite))
-        self.tick()
+        mixed = self.device.type == "cpu" and copies > 1 and count > self.per_arm > 1
+        if count == 1 or not (mixed or cells > BATCH_CELLS[self.device.type]):
+            return [batch]
+        middle = first + count // 2
+        return self._halves(first, middle, copies) + self._halves(middle, stop, copies)
 
     def weights(self, batch: Batch, rows: slice, own: bool = True) -> Tensor:
         """Return w p_j D, or w p_j (1 - D), as (tasks, rows); w is the sampling weight."""
@@ -114,6 +121,7 @@ def _cover(spans: list[slice]) -> slice:
 
 @dataclass(frozen=True)
 class Model(ABC):
+    name: ClassVar[str] = "propensity"
     tasks: Tasks
 
     @abstractmethod
@@ -122,7 +130,7 @@ class Model(ABC):
 
     @abstractmethod
     def scores(self, batch: Batch, coef: Tensor) -> Scores:
-        """Return the derivative of the loss in each row's linear predictor."""
+        """For a batch of one task, return the loss's derivative in each row's linear predictor."""
 
 
 def _copies(values: Tensor, splits: Tensor | None, rows: slice) -> Tensor:
@@ -145,13 +153,9 @@ class CalibratedPropensity(Model):
         return Calibration(design, own, linear)
 
     def scores(self, batch: Batch, coef: Tensor) -> Scores:
-        def on(rows: slice) -> tuple[slice, Tensor]:
-            odds = odds_against(coef @ self.tasks.design[:, rows])
-            own, other = (self.tasks.weights(batch, rows, flag) for flag in (True, False))
-            return rows, other - own * odds
-
-        apart = batch.own.stop <= batch.other.start or batch.other.stop <= batch.own.start
-        return [on(batch.own), on(batch.other)] if apart else [on(_cover([batch.own, batch.other]))]
+        odds = odds_against(coef @ self.tasks.design[:, batch.own])
+        own = -odds * self.tasks.weights(batch, batch.own)
+        return [(batch.own, own), (batch.other, self.tasks.weights(batch, batch.other, own=False))]
 
 
 class LogisticPropensity(Model):
@@ -169,6 +173,7 @@ class LogisticPropensity(Model):
 
 @dataclass(frozen=True)
 class Outcome(Model):
+    name = "outcome"
     gamma: Tensor  # (tasks, d) propensity coefficients, whose odds weight a calibrated outcome
 
     def loss(self, batch: Batch, splits: Tensor | None = None) -> Loss:

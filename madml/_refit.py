@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from madml._first_stage import Nuisances
-from madml._models import CalibratedPropensity, Tasks
+from madml._models import CalibratedPropensity
 from madml._regression import Regression
 from madml._solver import solve, start_at
 
@@ -40,8 +40,9 @@ class OutcomeRefit:
 class Refitter:
     """Refits both models on S: the intercept, the by variables, and all that a lasso selected."""
 
-    def __init__(self, tasks: Tasks, fits: Nuisances) -> None:
-        self.tasks, self.fits = tasks, fits
+    def __init__(self, fits: Nuisances, repair: Repair) -> None:
+        tasks = fits.tasks
+        self.tasks, self.fits, self.repair = tasks, fits, repair
         is_by = tasks.sample.design.is_by
         chosen = ((fits.propensity.coef != 0) | (fits.outcome.coef != 0)).any(0)
         chosen[0] = True
@@ -57,7 +58,9 @@ class Refitter:
         tasks, lassos = self.tasks, self.fits.propensity
         model = CalibratedPropensity(tasks, self.selected)
         gamma, shares = lassos.coef.clone(), torch.ones_like(lassos.penalty)
-        for batch in tasks.batches():
+        if not self.repair.relax:
+            return gamma, shares
+        for batch in tasks.batches("Relaxing the propensity penalty"):
             loss, best = model.loss(batch), gamma[batch.tasks, self.selected]
             point = start_at(loss, best)
             stopped = torch.zeros_like(shares[batch.tasks], dtype=torch.bool)
@@ -73,12 +76,12 @@ class Refitter:
             gamma[batch.tasks, self.selected] = best
         return gamma, shares
 
-    def outcome(self, arm: int, odds: Tensor, repair: Repair) -> OutcomeRefit:
+    def outcome(self, arm: int, odds: Tensor) -> OutcomeRefit:
         """Refit the outcome by least squares, given each term's odds (1 - pi) / pi on the arm."""
         tasks, own = self.tasks, self.tasks.sample.rows_of(arm)
         outcome, target = tasks.outcome[own], tasks.terms * tasks.weight
         weights = target[:, own] * odds
-        if repair.borrow:
+        if self.repair.borrow:
             weights = self._borrow_rows(weights, tasks.weight[own])
         regression = Regression(tasks, own, self.selected, weights)
         fitted = regression.fit(outcome, slice(0, len(tasks.weight)))
@@ -87,11 +90,11 @@ class Refitter:
         inverse_propensity = target[:, own] * (1 + odds)
         omega = inverse_propensity + regression.correction(target, inverse_propensity)
         swept = torch.zeros_like(omega[:, 0])
-        if repair.sweep and (wider := self._sweep(own)) is not None:
+        if self.repair.sweep and (wider := self._sweep(own)) is not None:
             extra = wider.correction(target, omega)
             swept = extra @ outcome
             omega += extra
-        if not repair.leave_out:
+        if not self.repair.leave_out:
             return OutcomeRefit(fitted, inverse_propensity * residual, swept)
         # The sweep's own residuals would be too small: its controls were picked for their fit.
         return OutcomeRefit(fitted, omega * regression.left_out(residual), swept)

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from madml._first_stage import Nuisances
 from madml._losses import odds_against
-from madml._refit import Refitter, Repair
+from madml._refit import Refitter
 
 
 @dataclass(frozen=True)
@@ -22,30 +23,29 @@ class Signals:
 
 
 def arm_signals(
-    refitter: Refitter,
+    fits: Nuisances,
+    refitter: Refitter | None,
     arm: int,
-    repair: Repair | None,
     clip_propensity: float | None,
     clip_outcome: float | None,
 ) -> Signals:
-    """With no repair, the signals come from the lassos as they are."""
-    tasks, fits = refitter.tasks, refitter.fits
+    """With no refitter, the signals come from the lassos as they are."""
+    tasks = fits.tasks
     own, mine = tasks.sample.rows_of(arm), tasks.of_arm(arm)
     # The task that serves each term: its own, or under "dml" the only one.
     serving = torch.arange(len(tasks.terms), device=tasks.device) % tasks.per_arm
     gamma, alpha = fits.propensity.coef[mine], fits.outcome.coef[mine]
     rung = torch.ones_like(gamma[:, 0])
     used = ((gamma != 0) | (alpha != 0))[:, 1:].sum(1)
-    if repair is not None:
+    if refitter is not None:
         used[:] = len(refitter.selected) - 1
-        if repair.relax:
-            gamma, rung = (values[mine] for values in refitter.relaxed)
+        gamma, rung = (values[mine] for values in refitter.relaxed)
 
     odds = odds_against(gamma[serving] @ tasks.design[:, own])
     if clip_propensity is not None:
         limit = (1 - clip_propensity) / clip_propensity
         odds.clamp_(1 / limit, limit)
-    refit = None if repair is None else refitter.outcome(arm, odds, repair)
+    refit = None if refitter is None else refitter.outcome(arm, odds)
     fitted = alpha[serving] @ tasks.design if refit is None else refit.fitted
     if clip_outcome is not None:
         low, high = tasks.outcome.aminmax()

@@ -1,41 +1,19 @@
 """A batched proximal Newton solver for L1-penalised losses. The intercept is never penalised.
 
-Shapes: B problems, d regressors, n rows, m coordinates in a working set.
+Shapes: B problems, d regressors, n rows.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular, vecdot
+from torch.linalg import vecdot
 
-from madml._losses import Loss
+from madml._losses import Loss, Point, take
+from madml._newton import HUGE, newton_direction
 
 TOLERANCE = 1e-8
 MAX_STEPS = 100
-# Makes a singular Hessian factorable. It bends the step, never the point that the steps reach.
-DAMPING = 1e-11
-# A working set grows by this many coordinates a step, or doubles if that is more.
-MIN_ENTRANTS = 10
-# Elements gathered at a time for the Hessians: cache-sized on a CPU, few launches on a GPU.
-GATHER_BLOCK = {"cpu": 2**19, "cuda": 2**27}
-
-
-class Point(NamedTuple):
-    """Coefficients and all that the loss says about them, so that a warm start costs nothing."""
-
-    coef: Tensor  # (B, d)
-    eta: Tensor  # (B, n)
-    value: Tensor  # (B,) without the penalty
-    gradient: Tensor  # (B, d)
-    curvature: Tensor  # (B, n)
-
-    def take(self, problems: Tensor) -> "Point":
-        return Point(*(part.index_select(0, problems) for part in self))
-
-    def with_rows(self, problems: Tensor, other: "Point") -> "Point":
-        return Point(*(mine.index_copy(0, problems, new) for mine, new in zip(self, other)))
 
 
 @dataclass(frozen=True)
@@ -57,10 +35,7 @@ def start_at(loss: Loss, coef: Tensor | None = None) -> Point:
     if coef is None:
         coef = torch.zeros_like(loss.linear)
         coef[:, 0] = loss.null_intercept().nan_to_num(0.0, 0.0, 0.0)
-    eta = _sparse_product(coef, loss.design)
-    value, slope, curvature = loss.evaluate(eta)
-    gradient = torch.addmm(loss.linear, slope, loss.design.T)
-    return Point(coef, eta, value + vecdot(loss.linear, coef), gradient, curvature)
+    return loss.at(coef, _sparse_product(coef, loss.design))
 
 
 def _sparse_product(coef: Tensor, design: Tensor) -> Tensor:
@@ -101,137 +76,45 @@ def solve(
 
     whole = point
     live = torch.arange(len(penalty), device=penalty.device)
-    live_penalties, live_limit = penalties, limit
-    worst = torch.empty_like(penalty)
+    live_limit, worst = limit.masked_fill(idle, torch.inf), torch.empty_like(penalty)
     for step in range(max_steps + 1):
-        violation = _violations(point, live_penalties)
+        # The penalty's slope: its sign's for a non-zero, and for a zero what cancels the loss's.
+        pull = torch.add(-point.gradient, point.coef, alpha=HUGE).clamp_(-penalties, penalties)
+        violation = (point.gradient + pull).abs_()
         largest = violation.amax(1)
-        worst.index_copy_(0, live, largest)
-        done = largest <= live_limit
-        if step == 0:
-            done |= idle
-        elif step >= 3 and not done.all():  # most problems with a minimum are spared the check
-            proven = loss.unbounded(point.coef, point.eta, live_penalties) & ~done
+        unsolved = largest > live_limit
+        if step >= 3 and unsolved.any():  # most problems with a minimum are spared the check
+            proven = loss.unbounded(point.coef, point.eta, penalties) & unsolved
             unbounded[live] = proven
-            done |= proven
-        keep = (~done).nonzero()[:, 0]
+            unsolved &= ~proven
+        keep = unsolved.nonzero()[:, 0]
         finished = len(keep) == 0 or step == max_steps
         if finished or len(keep) < len(live):
+            worst.index_copy_(0, live, largest)
             whole = whole.with_rows(live, point) if len(live) < len(penalty) else point
             if finished:
                 break
-            live, live_limit = live[keep], live_limit[keep]
-            loss, point = loss.take(keep), point.take(keep)
-            live_penalties, violation = live_penalties[keep], violation[keep]
-        direction = _newton_direction(loss.design, point, live_penalties, violation)
-        point = _line_search(loss, point, live_penalties, direction)
+            loss, point = loss.take(keep), Point(*take(keep, *point))
+            live, live_limit, penalties = take(keep, live, live_limit, penalties)
+            pull, violation = take(keep, pull, violation)
+        direction = newton_direction(loss.design, point, pull, violation)
+        point = loss.with_best_intercept(_line_search(loss, point, pull, direction))
     return Solution(whole, worst, (worst <= limit) & ~idle, unbounded)
 
 
-def _violations(point: Point, penalties: Tensor) -> Tensor:
-    """Return each coordinate's distance from optimality (B, d); at most zero where none."""
-    distance = torch.addcmul(point.gradient, penalties, point.coef.sign()).abs_()
-    return torch.where(point.coef == 0, distance - penalties, distance)
-
-
-def _newton_direction(design: Tensor, point: Point, penalties: Tensor, violation: Tensor) -> Tensor:
-    """Descend the quadratic model on the non-zeros and the worst violators; returns (B, d)."""
-    held = point.coef != 0
-    held[:, 0] = True
-    priority = violation.masked_fill(held, torch.inf)
-    count = held.sum(1)
-    size = torch.minimum((priority > 0).sum(1), count + count.clamp(min=MIN_ENTRANTS))
-    width = int(size.max())
-    chosen = priority.topk(width).indices
-    free = torch.arange(width, device=size.device) < size[:, None]
-
-    coef, gradient, penalty = (x.gather(1, chosen) for x in (point.coef, point.gradient, penalties))
-    # Zero where there is no penalty, so that those coordinates may change sign.
-    pull = penalty * torch.where(coef == 0, -gradient, coef).sign()
-    hessian = _hessians(design, point.curvature, chosen)
-    target = _descend_with_signs_fixed(hessian, gradient + pull, coef, pull, free)
-    return torch.zeros_like(point.coef).scatter_(1, chosen, target - coef)
-
-
-def _hessians(design: Tensor, curvature: Tensor, chosen: Tensor) -> Tensor:
-    """Return the damped Hessians (B, m, m) on each problem's chosen regressors."""
-    problems, width = chosen.shape
-    root = curvature.sqrt()[:, None, :]
-    block = max(256, GATHER_BLOCK[design.device.type] // chosen.numel())
-    hessian = design.new_zeros(problems, width, width)
-    for first in range(0, design.shape[1], block):
-        rows = slice(first, first + block)
-        part = design[:, rows].index_select(0, chosen.view(-1)).view(problems, width, -1)
-        part *= root[:, :, rows]
-        hessian.baddbmm_(part, part.mT)
-    diagonal = hessian.diagonal(dim1=1, dim2=2)
-    diagonal.add_(diagonal.amax(1, keepdim=True), alpha=DAMPING)
-    return hessian
-
-
-def _descend_with_signs_fixed(
-    hessian: Tensor, gradient: Tensor, coef: Tensor, pull: Tensor, free: Tensor
-) -> Tensor:
-    """Minimise a quadratic over the free coordinates, dropping those that would change sign.
-
-    Of two moves, zeroing every crossing coordinate or stopping at the first crossing, the lower
-    one is taken. The first is fast; the second always descends, which rules out cycles.
-    """
-    result = torch.empty_like(coef)
-    live = torch.arange(len(coef), device=coef.device)
-    while True:  # each round drops a coordinate from every problem that it does not finish
-        step = _newton_step(hessian, gradient, free)
-        target = coef + step
-        result.index_copy_(0, live, target)
-        crossing = target * pull < 0
-        again = crossing.any(1).nonzero()[:, 0]
-        if len(again) == 0:
-            return result
-        live, hessian, gradient, coef, pull, free, step, crossing = (
-            x.index_select(0, again)
-            for x in (live, hessian, gradient, coef, pull, free, step, crossing)
-        )
-        reach = torch.where(crossing, -coef / step, 1.0)
-        first = reach.amin(1, keepdim=True)
-        moves = torch.stack([torch.where(crossing, -coef, step), first * step], 1)
-        changes = moves @ hessian
-        heights = vecdot(moves, torch.add(gradient[:, None], changes, alpha=0.5))
-        all_at_once = heights[:, :1] < heights[:, 1:]
-        dropped = crossing & (all_at_once | ~(reach > first))
-        coef += torch.where(all_at_once, moves[:, 0], moves[:, 1])
-        coef.masked_fill_(dropped, 0.0)
-        gradient += torch.where(all_at_once, changes[:, 0], changes[:, 1])
-        free &= ~dropped
-
-
-def _newton_step(hessian: Tensor, gradient: Tensor, free: Tensor) -> Tensor:
-    mask = free.to(hessian.dtype)
-    system = hessian * torch.bmm(mask[:, :, None], mask[:, None, :])
-    system.diagonal(dim1=1, dim2=2).add_(1 - mask)
-    factor, failed = torch.linalg.cholesky_ex(system)
-    half = solve_triangular(factor, (gradient * -mask)[:, :, None], upper=False)
-    step = solve_triangular(factor.mT, half, upper=True)[:, :, 0]
-    # A failed factor can look finite. Standing still ends in an honest "not converged".
-    return step.masked_fill_(failed[:, None] != 0, 0.0)
-
-
-def _line_search(loss: Loss, point: Point, penalties: Tensor, direction: Tensor) -> Point:
+def _line_search(loss: Loss, point: Point, pull: Tensor, direction: Tensor) -> Point:
     """Shorten each problem's step until its objective falls enough (Armijo's rule)."""
     shift = _sparse_product(direction, loss.design)
-    coef, eta = point.coef + direction, point.eta + shift
-    charge, new_charge = vecdot(penalties, point.coef.abs()), vecdot(penalties, coef.abs())
-    promised = 1e-4 * (vecdot(point.gradient, direction) + new_charge - charge)
+    # The penalty's change, which is linear since no sign flips, plus the decrease required.
+    charge = vecdot(torch.lerp(pull, -point.gradient, 1e-4), direction)
     # Near the optimum the decrease is below rounding error, and the full step is right.
-    ceiling = point.value + charge + 1e-13 * (point.value.abs() + point.curvature.sum(1))
+    ceiling = torch.add(point.value, point.value.abs().add_(point.curvature.sum(1)), alpha=1e-13)
     for _ in range(40):
-        value, slope, curvature = loss.evaluate(eta)
-        value += vecdot(loss.linear, coef)
-        accepted = value + new_charge <= ceiling + promised
+        trial = loss.at(point.coef + direction, point.eta + shift)
+        accepted = trial.value + charge <= ceiling
         if accepted.all():
             break
-        shrink = torch.where(accepted, 1.0, 0.25).to(coef.dtype)
-        promised *= shrink
+        shrink = torch.where(accepted, 1.0, 0.25).to(charge.dtype)
+        charge *= shrink
         direction, shift = direction * shrink[:, None], shift * shrink[:, None]
-        coef, eta = point.coef + direction, point.eta + shift
-        new_charge = vecdot(penalties, coef.abs())
-    return Point(coef, eta, value, torch.addmm(loss.linear, slope, loss.design.T), curvature)
+    return trial

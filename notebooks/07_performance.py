@@ -112,9 +112,11 @@ recorded(hardware)
 class Batch:
     def __init__(self, rows: int, controls: int) -> None:
         rng = np.random.default_rng(0)
-        data = PaperDesign("S1", rows, controls).draw(rng)
-        raw, t, fold = data.iloc[:, 2:].to_numpy(), data.x.to_numpy() - 1, rng.permutation(rows) % 5
-        self.z = np.column_stack([np.ones(rows), (raw - raw.mean(0)) / raw.std(0)])
+        data = PaperDesign("S1", rows, controls).draw(rng).assign(fold=rng.permutation(rows) % 5)
+        data = data.sort_values("d", kind="stable")
+        fold, t = data.pop("fold").to_numpy(), data.x.to_numpy() - 1
+        raw = data.iloc[:, 2:].to_numpy()
+        self.z = np.asfortranarray(np.c_[np.ones(rows), (raw - raw.mean(0)) / raw.std(0)])
         self.d = data.d.to_numpy(copy=True)
         terms = [(1 - t) ** 2, 2 * t * (1 - t), t**2]
         self.w = np.array([p * (fold != held) / rows for p in terms for held in range(6)])
@@ -122,9 +124,9 @@ class Batch:
         self.penalties = shares * largest_penalty(self.loss(slice(None))).cpu().numpy()
 
     def loss(self, problems: slice) -> Calibration:
-        z, w, d = (torch.as_tensor(x, device=device) for x in (self.z, self.w[problems], self.d))
-        own = d.nonzero()[:, 0]
-        return Calibration(z[own].T.contiguous(), w[:, own], (w * (1 - d)) @ z)
+        z, w = (torch.as_tensor(x, device=device) for x in (self.z, self.w[problems]))
+        untreated = int((self.d == 0).sum())
+        return Calibration(z[untreated:].T, w[:, untreated:], w[:, :untreated] @ z[:untreated])
 
     @torch.inference_mode()
     def solve(self, accuracy: float, problems: slice = slice(None)) -> np.ndarray:

@@ -9,8 +9,9 @@ from helpers import ROOT
 
 # Each module may import only from those before it.
 LAYERS = """_errors _limits _table _cells _files _formula _design _axes _basis _by _sample _losses
-_solver _rules _models _penalties _first_stage _regression _refit _signals _second_stage _inference
-_diagnostics _estimate _storage _summary _plots _result _estimator _notebook datasets""".split()  # noqa: SIM905
+_newton _solver _rules _models _cross_validation _bootstrap _first_stage _regression _refit _signals
+_second_stage _inference _diagnostics _estimate _storage _summary _plots _result _estimator
+_notebook datasets""".split()  # noqa: SIM905
 
 
 def test_imports_flow_one_way():

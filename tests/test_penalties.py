@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 import reference
-import torch
 from helpers import CONTROLS, QUICK, assert_same, estimator, fit, standardised, toy
 
 import madml
 from madml import _models
-from madml._penalties import assign_folds, penalty_grid
+from madml._cross_validation import assign_folds, penalty_grid
 from madml._solver import largest_penalty
 from madml.simulation import PaperDesign
 
@@ -39,12 +38,11 @@ def test_bootstrap_matches_explicit_multipliers(extra, size):
 def test_propensity_score_has_the_corrected_signs():
     stage = estimator(toy(), by=None).first_stage()
     gamma = stage.fit((0.0, 0.0)).propensity.coef
-    (batch,) = stage.tasks.batches()
-    ((rows, score),) = stage.propensity.scores(batch, gamma)
+    parts = stage.propensity.scores(stage.tasks.batch(1, 2), gamma[1:])
     # At an unpenalised optimum the score is orthogonal to the controls. The printed one, with the
     # same sign in both arms, cannot even sum to zero.
-    assert (score @ stage.tasks.design[:, rows].T).abs().max() < 1e-7
-    assert (score.abs().sum(1) > 0.5).all()
+    assert sum(u @ stage.tasks.design[:, rows].T for rows, u in parts).abs().max() < 1e-7
+    assert sum(u.abs().sum() for _, u in parts) > 0.5
 
 
 def test_cross_validation_matches_a_search_with_cvxpy():
@@ -71,7 +69,7 @@ def test_cross_validation_matches_a_search_with_cvxpy():
 def test_the_printed_grid_lies_above_lambda_max_and_the_default_does_not():
     design = PaperDesign("S1", 500)
     stage = estimator(design.draw(np.random.default_rng(0)), **design.arguments()).first_stage()
-    largest = torch.cat([largest_penalty(stage.propensity.loss(b)) for b in stage.tasks.batches()])
+    largest = largest_penalty(stage.propensity.loss(stage.tasks.batch(0, len(stage.tasks))))
     printed = madml.CrossValidated(grid="paper")
     terms = [0, 1, 2, 4, 5, 6]  # not the fits with weight one, which the paper does not have
     assert (penalty_grid(stage.tasks, largest, printed)[-1] > largest)[terms].all()
@@ -123,7 +121,7 @@ def test_batch_sizes_do_not_matter(monkeypatch, method):
     options = {"controls": [*CONTROLS, "z0", "z1"], "basis": madml.BSpline(2, 3), "method": method}
     whole = fit(toy(900, extra=2), **options)
     monkeypatch.setitem(_models.BATCH_CELLS, "cpu", 1)
-    for module in ("_penalties", "_regression", "_design", "_table", "_inference"):
+    for module in ("_bootstrap", "_regression", "_design", "_table", "_inference"):
         monkeypatch.setattr(f"madml.{module}.BLOCK", 1)
-    monkeypatch.setattr("madml._solver.GATHER_BLOCK", {"cpu": 1})
+    monkeypatch.setattr("madml._newton.GATHER_BLOCK", {"cpu": 1})
     assert_same(whole, fit(toy(900, extra=2), **options))

@@ -52,9 +52,9 @@ def test_each_refit_signal_is_finite(seed, rows, extra, binary):
     data[list(noise)] = noise > 1.8 if binary else noise**5
     data["x"] = np.linspace(0, 1, rows)
     stage = estimator(data, controls=[*CONTROLS, *noise]).first_stage()
-    refitter = Refitter(stage.tasks, stage.fit(QUICK))
+    fits = stage.fit(QUICK)
     for arm in (0, 1):
-        signals = arm_signals(refitter, arm, Repair(), None, None)
+        signals = arm_signals(fits, Refitter(fits, Repair()), arm, None, None)
         assert np.isfinite(signals.rows).all() and np.isfinite(signals.moments).all()
 
 

@@ -54,7 +54,7 @@ def test_variance_and_freedom_of_a_difference_in_means():
 def test_the_ladder_stops_before_the_weights_get_too_uneven():
     design = PaperDesign("S1", 500)
     stage = estimator(design.draw(np.random.default_rng(1)), **design.arguments()).first_stage()
-    tasks, refitter = stage.tasks, Refitter(stage.tasks, stage.fit(QUICK))
+    tasks, refitter = stage.tasks, Refitter(stage.fit(QUICK), Repair())
     gamma, shares = (values[tasks.of_arm(1)] for values in refitter.relaxed)
     own = tasks.sample.rows_of(1)
     weights = torch.stack(tasks.functions)[:, own] * (-gamma @ tasks.design[:, own]).exp()

@@ -95,7 +95,7 @@ def test_bad_questions_are_explained():
 def test_a_long_fit_shows_progress_on_request(monkeypatch, capsys, progress):
     monkeypatch.setattr(_estimator, "PROGRESS_DELAY", 0)
     fit(DATA, progress=progress)
-    assert ("Fitting" in capsys.readouterr().err) == progress
+    assert ("%|" in capsys.readouterr().err) == progress
 
 
 def test_an_interrupted_fit_leaves_nothing_behind(monkeypatch):

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 from scipy.special import expit
 
+from madml import _newton
 from madml._losses import Calibration, Logistic, Squared
-from madml._solver import largest_penalty, solve
+from madml._solver import largest_penalty, solve, start_at
 
 KINDS = ["calibration", "logistic", "squared"]
 SHAPES = {"tall": (200, 12), "wide": (60, 150), "zero weights": (200, 12), "correlated": (200, 12)}
@@ -128,3 +129,30 @@ def test_running_out_of_steps_is_reported_for_each_problem():
     assert solution.converged.tolist() == [True, False, False]
     assert not solution.unbounded.any()
     assert (solution.violation[1:] > 1e-7).all()
+
+
+def test_the_best_intercept_gives_the_point_that_a_fresh_evaluation_does():
+    loss = loss_of("calibration", *problem("calibration"))
+    start = start_at(loss, torch.tensor(np.random.default_rng(0).normal(0, 0.3, (3, 13))))
+    moved = loss.with_best_intercept(start)
+    torch.testing.assert_close(moved, start_at(loss, moved.coef))
+    assert (start.gradient[:, 0].abs() > 0.01).all() and moved.gradient[:, 0].abs().max() < 1e-14
+
+
+def test_a_step_descends_where_dropping_every_crossing_at_once_would_climb(monkeypatch):
+    rng = np.random.default_rng(0)
+    z = np.column_stack([np.ones(40), rng.normal(size=(40, 1)) + 0.2 * rng.normal(size=(40, 8))])
+    loss = loss_of("squared", z, rng.random((200, 40)) / 40, z[:, 1] + rng.normal(size=40))
+    best = solve(loss, torch.full((200,), 0.002, dtype=torch.float64)).coef
+    start, penalty = start_at(loss, best), torch.full((200,), 0.02, dtype=torch.float64)
+    modes, drop = [], _newton._drop_crossings
+
+    def recording(model, step, cautious):
+        modes.append(cautious)
+        return drop(model, step, cautious)
+
+    monkeypatch.setattr(_newton, "_drop_crossings", recording)
+    end = solve(loss, penalty, start, max_steps=1).point
+    before, after = (x.value + penalty * x.coef[:, 1:].abs().sum(1) for x in (start, end))
+    assert modes == [False, True] and (after < before - 1e-9).all()
+    assert solve(loss, penalty, start).converged.all()

@@ -1,4 +1,4 @@
-"""Compute penalties from the data: by cross-validation, and by the multiplier bootstrap."""
+"""Choose each task's penalty by cross-validation."""
 
 import math
 
@@ -6,15 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from madml._models import Batch, Model, Scores, Tasks
-from madml._rules import Bootstrap, CrossValidated
+from madml._models import Batch, Model, Tasks
+from madml._rules import CrossValidated
 from madml._sample import Sample
 from madml._solver import largest_penalty, solve
 
 # Fold fits only rank penalties, so they need less accuracy than the fits that are kept.
 FOLD_TOLERANCE = 1e-3
 FOLD_STEPS = 20
-BLOCK = 2**19  # elements of a temporary array
 
 
 def assign_folds(sample: Sample, folds: int, seed: int) -> np.ndarray:
@@ -37,7 +36,7 @@ def cross_validate(model: Model, rule: CrossValidated, seed: int) -> tuple[Tenso
     training /= (training @ tasks.weight)[:, None]
     found = [
         _descend_grid(model, batch, rule, training, held_out)
-        for batch in tasks.batches(len(held_out))
+        for batch in tasks.batches(f"Cross-validating the {model.name}", len(held_out))
     ]
     penalties, starts = zip(*found)
     return torch.cat(penalties), torch.cat(starts)
@@ -86,61 +85,3 @@ def penalty_grid(tasks: Tasks, largest: Tensor, rule: CrossValidated) -> Tensor:
     constants = np.linspace(1.5 * root, 0.5 / root, rule.size) * bound
     grid = tasks.tensor(constants * math.sqrt(math.log(controls) ** 3 / rows))
     return grid[:, None] * torch.ones_like(largest)
-
-
-def bootstrap_penalties(model: Model, pilot: Tensor, rule: Bootstrap, normals: Tensor) -> Tensor:
-    """Return c0 times the quantile of max_l |E_n[e U Z_l]| for each task's scores U."""
-    tasks = model.tasks
-    if len(tasks.design) == 1:
-        return pilot.new_zeros(len(tasks))
-    rank = math.ceil(rule.quantile * rule.draws)
-    quantiles = []
-    for batch in tasks.batches():
-        scores = model.scores(batch, pilot[batch.tasks])
-        for task in range(batch.tasks.stop - batch.tasks.start):
-            factor, used = _score_factor(tasks, [(rows, u[task]) for rows, u in scores])
-            size = factor.abs().max().clamp(min=1e-300)  # keeps float32 in range
-            factor = (factor / size).float()
-            parts = normals[:, used].split(max(64, BLOCK // factor.shape[1]))
-            largest = torch.cat([(part @ factor).abs_().amax(1) for part in parts])
-            quantiles.append(size * largest.kthvalue(rank).values)
-    return rule.c0 * torch.stack(quantiles)
-
-
-def draw_normals(sample: Sample, draws: int, seed: int) -> np.ndarray:
-    """Draw on the CPU, once for all tasks, so that neither device nor batching matters."""
-    width = min(sample.units, len(sample.design.names))
-    return np.random.default_rng([seed, 2]).standard_normal((draws, width), dtype=np.float32)
-
-
-def _score_factor(tasks: Tasks, scores: Scores) -> tuple[Tensor, Tensor | slice]:
-    """Return F and the normals e to use with it, so that e F is the bootstrapped score.
-
-    With few clusters, F holds their scores and e is the multiplier itself. Otherwise the score is
-    normal given the data, and a Cholesky factor of its covariance is far smaller.
-    """
-    controls = tasks.design[1:]
-    step = max(256, BLOCK // len(controls))
-    pieces = (
-        (units, part * u)
-        for rows, score in scores
-        for units, part, u in zip(
-            tasks.unit[rows].split(step), controls[:, rows].split(step, 1), score.split(step)
-        )
-    )
-    few_units = tasks.sample.units <= len(controls)
-    if few_units or tasks.sample.clustered:
-        totals = controls.new_zeros(tasks.sample.units, len(controls))
-        for units, piece in pieces:
-            totals.index_add_(0, units, piece.T)
-        if few_units:
-            used = totals.any(1).nonzero()[:, 0]
-            return (totals[used], used) if len(used) else (totals, slice(None))
-        covariance = totals.T @ totals
-    else:
-        covariance = controls.new_zeros(len(controls), len(controls))
-        for _, piece in pieces:
-            covariance.addmm_(piece, piece.T)
-    # Dummies are collinear, and a control can be constant under a term.
-    covariance.diagonal().add_(1e-10 * covariance.diagonal().max() + 1e-300)
-    return torch.linalg.cholesky(covariance, upper=True), slice(None)
