@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from madml._table import Table, is_number
 ARMS = ("control", "treated")
 MIN_ROWS = 3  # of each arm under each term
 COMFORTABLE_ROWS = 20  # effective rows that the default basis keeps under each term
+
+Array = TypeVar("Array", bound=Any)
 
 
 def read_by(table: Table, by: Sequence[Hashable]) -> tuple[np.ndarray, list[Groups | str]]:
@@ -91,10 +93,9 @@ def typical_values(basis: Basis, points: np.ndarray) -> list[list[Any]]:
     ]
 
 
-def effective_size(weights: np.ndarray) -> np.ndarray:
-    """Return Kish's effective sample size for each row of weights."""
-    squares = np.einsum("...n,...n->...", weights, weights)
-    return weights.sum(-1) ** 2 / np.maximum(squares, np.finfo(float).tiny)
+def effective_size(weights: Array) -> Array:
+    """Return Kish's effective sample size for each row of weights, in NumPy or PyTorch."""
+    return weights.sum(-1) ** 2 / (weights**2).sum(-1).clip(min=np.finfo(float).tiny)
 
 
 def _assemble(

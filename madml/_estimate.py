@@ -15,6 +15,7 @@ class Estimate:
     basis: Basis
     arms: tuple[Projection, Projection]  # control, treated
     average: Projection
+    tested: Projection  # the effect again, with the variance that the tests use
     mean_terms: np.ndarray  # (k,) E_n[p]
     diagnosis: Diagnosis
     about: dict[str, Any]  # names, settings, counts and messages, as JSON types

@@ -143,7 +143,6 @@ class Estimator:
         """`method` may also be a `Repair`, to run "refit" with some steps left out."""
         repair = method if isinstance(method, Repair) else Repair() if method == "refit" else None
         name = "refit" if repair else str(method)
-        require_choice("method", name, METHODS)
         if clip_propensity is not None:
             require_between("clip_propensity", clip_propensity, 0, 0.5)
         if clip_outcome is not None and clip_outcome != 0:
@@ -155,11 +154,12 @@ class Estimator:
         fits = self._fitted[calibrated, rule]
         refitter = None if repair is None else Refitter(fits, repair)
 
-        arms, measured = [], []
+        arms, tested, measured = [], [], []
         for arm in (0, 1):
             self.report("Forming the signals", arm / 2)
             signals = arm_signals(fits, refitter, arm, clip_propensity, clip_outcome)
-            arms.append(project(sample, signals.moments, signals.rows))
+            arms.append(project(sample, arm, signals, signals.band_noise))
+            tested.append(project(sample, arm, signals, signals.test_noise))
             measured.append(measure_arm(sample, arm, signals))
             del signals  # several arrays of rows x terms, which the next arm needs room for
         diagnosis = diagnose(sample, *measured)
@@ -178,6 +178,7 @@ class Estimator:
             sample.basis,
             (arms[0], arms[1]),
             average(sample, *arms),
+            tested[1] - tested[0],
             sample.terms @ sample.weight,
             diagnosis,
             about,

@@ -39,7 +39,7 @@ class Process:
         return optimize.brentq(lambda c: self.exceedance(c) - (1 - level), pointwise, 50)
 
     def test(self) -> tuple[float, float]:
-        """Test that the process is zero everywhere; it rejects when the band leaves out zero."""
+        """Test that the process is zero everywhere; returns the statistic and its p-value."""
         ratio = np.abs(self.estimate) / self.std_error
         tail = special.stdtr(self._freedom, -ratio)
         statistic = float(np.where(tail > 0, -special.ndtri(tail), ratio).max())

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from madml._by import effective_size
 from madml._first_stage import Nuisances
 from madml._models import CalibratedPropensity
 from madml._regression import Regression
@@ -33,7 +34,8 @@ class Repair:
 @dataclass(frozen=True)
 class OutcomeRefit:
     fitted: Tensor  # (k, n) the outcome model on every row
-    noise: Tensor  # (k, rows of the arm) the outcomes' part of each row's influence
+    # (k, rows of the arm) the outcomes' part of each row's influence, for bands and for tests
+    noise: tuple[Tensor, Tensor]
     swept: Tensor  # (k,) what the sweep adds to each moment
 
 
@@ -67,7 +69,7 @@ class Refitter:
             for share in LADDER:
                 solution = solve(loss, share * lassos.penalty[batch.tasks], point, skip=stopped)
                 point = solution.point
-                uneven = _effective_size(point.curvature) < self.needed_rows
+                uneven = effective_size(point.curvature) < self.needed_rows
                 stopped |= uneven | ~solution.converged
                 if stopped.all():
                     break
@@ -95,16 +97,18 @@ class Refitter:
             swept = extra @ outcome
             omega += extra
         if not self.repair.leave_out:
-            return OutcomeRefit(fitted, inverse_propensity * residual, swept)
+            noise = inverse_propensity * residual
+            return OutcomeRefit(fitted, (noise, noise), swept)
         # The sweep's own residuals would be too small: its controls were picked for their fit.
-        return OutcomeRefit(fitted, omega * regression.left_out(residual), swept)
+        left_out, unbiased = regression.corrected(residual)
+        return OutcomeRefit(fitted, (left_out.mul_(omega), unbiased.mul_(omega)), swept)
 
     def _borrow_rows(self, weights: Tensor, whole_arm: Tensor) -> Tensor:
         """Mix a thin term's weights with the whole arm's, as little as gives it enough rows."""
         own, pooled = weights / weights.sum(1, keepdim=True), whole_arm / whole_arm.sum()
         mixed = own
         for share in BORROWED_SHARES:
-            thin = _effective_size(mixed) < self.needed_rows
+            thin = effective_size(mixed) < self.needed_rows
             if not thin.any():
                 break
             mixed = torch.where(thin[:, None], torch.lerp(own, pooled, share), mixed)
@@ -112,7 +116,7 @@ class Refitter:
 
     def _sweep(self, own: slice) -> Regression | None:
         weights = self.tasks.weight[None, own]
-        rows = float(_effective_size(weights))
+        rows = float(effective_size(weights))
         # Under a wrong outcome model, d needless controls add a bias of order d / sqrt(rows)
         # standard errors. Below that size there is no reason to leave any out.
         few_controls = (len(self.tasks.design) - 1) ** 2 <= rows
@@ -145,7 +149,3 @@ class Refitter:
         ranks = torch.arange(1, len(order) + 1, device=tasks.device)
         passed = (-chi_squared / 2).exp() * len(order) <= SWEEP_FALSE_DISCOVERY_RATE * ranks
         return self.others[order[: max(ranks[passed].tolist(), default=0)]]
-
-
-def _effective_size(weights: Tensor) -> Tensor:
-    return weights.sum(1).square() / torch.linalg.vecdot(weights, weights)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from madml._models import Tasks
 
@@ -32,9 +33,7 @@ class Regression:
         self.term_scale = tasks.terms.amax(1, keepdim=True)
         self.size = len(controls) + len(tasks.terms)
         self.step = max(64, BLOCK // (self.size * len(weights)))
-        gram = weights.new_zeros(len(weights), self.size, self.size)
-        for z, weight in zip(self._blocks(self.own), weights.split(self.step, 1)):
-            gram += (z * weight[:, None]) @ z.T
+        gram = self._gram(weights)
         ridge = weights.new_full((self.size,), RIDGE)
         if shrinkage is not None:
             ridge[: len(controls)] += shrinkage
@@ -68,12 +67,26 @@ class Regression:
         ratios = design @ score / (score.norm() * (unexplained / weight.sum()).sqrt())
         return ratios.where(unexplained > 1e-6 * squares, 0.0).nan_to_num(0.0)
 
-    def left_out(self, residual: Tensor) -> Tensor:
-        """Turn residuals into those of a fit that never saw the row, or the row's cluster."""
+    def corrected(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """Undo the fit's pull on its own residuals, in two ways: left out, and unbiased.
+
+        The first are the residuals of a fit that never saw the row, or the row's cluster. They
+        hold that fit's error as well as the outcome's. The second are shrunk to the outcome's size.
+        """
         if self.tasks.sample.clustered:
-            return self._left_out_by_cluster(residual)
-        lengths = [(self.whiten @ z).square_().sum(1) for z in self._blocks(self.own)]
-        return residual / (1 - self.weights * torch.cat(lengths, 1)).clamp_(min=1e-12)
+            left_out = self._left_out_by_cluster(residual)
+            return left_out, (left_out + residual) / 2  # CR2, to first order in the leverage
+        # With fitted values P y, row i's left-out fit has variance sum_{l != i} P_il^2 / (1 - h)^2.
+        spread = self.whiten @ self._gram(self.weights.square()) @ self.whiten.mT
+        whitened = (self.whiten @ z for z in self._blocks(self.own))
+        forms = [torch.stack([vecdot(u, u, dim=1), vecdot(u, spread @ u, dim=1)]) for u in whitened]
+        length, squares = torch.cat(forms, 2)
+        leverage = length.mul_(self.weights)
+        others = squares.sub_(leverage.square()).clamp_(min=0)
+        left_out = residual / (1 - leverage).clamp_(min=1e-12)
+        # Near leverage one, `others` is rounding error, and the floor keeps it from counting.
+        variance = others.div_((1 - leverage).square_().clamp_(min=1e-6)).add_(1)
+        return left_out, left_out / variance.sqrt_()
 
     def _left_out_by_cluster(self, residual: Tensor) -> Tensor:
         units, ranked = self.tasks.unit[self.own].sort(stable=True)
@@ -90,6 +103,13 @@ class Regression:
                 change = torch.linalg.solve(rest, weighted @ residual[:, rows][..., None])
                 result[:, rows] += (white * change).sum(2)
         return result
+
+    def _gram(self, weights: Tensor) -> Tensor:
+        """Return sum weights * z z' over the slice, as (k, s, s)."""
+        gram = weights.new_zeros(len(weights), self.size, self.size)
+        for z, weight in zip(self._blocks(self.own), weights.split(self.step, 1)):
+            gram += (z * weight[:, None]) @ z.T
+        return gram
 
     def _moments(self, values: Tensor, rows: slice) -> Tensor:
         """Return sum values * z over the rows, as (k, s)."""

@@ -47,7 +47,11 @@ class Fit:
         return pd.Series({name: x[0] for name, x in _pointwise(process, level).items()}, name="ATE")
 
     def test(self, hypothesis: str) -> pd.Series:
-        """Test that the effect is "zero" everywhere, or "constant", by its largest t-ratio."""
+        """Test that the effect is "zero" everywhere, or "constant", by its largest t-ratio.
+
+        The default method's bands err on the wide side and its tests do not, so a test can just
+        reject an effect that the band just holds.
+        """
         require_choice("hypothesis", hypothesis, ("zero", "constant"))
         terms = self._support_terms()
         if hypothesis == "constant":
@@ -58,7 +62,7 @@ class Fit:
                 )
             terms = terms - self._estimate.mean_terms
             terms = terms[np.abs(terms).max(1) > 1e-9 * np.abs(terms).max()]
-        statistic, p_value = self._process(self._estimate.effect, terms).test()
+        statistic, p_value = self._process(self._estimate.tested, terms).test()
         return pd.Series({"statistic": statistic, "p_value": p_value}, name=hypothesis)
 
     def diagnostics(self) -> pd.DataFrame:

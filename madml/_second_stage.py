@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from madml._sample import Sample
+from madml._signals import Signals
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,17 @@ class Projection:
         return Projection(self.coef - other.coef, self.influence - other.influence)
 
 
-def project(sample: Sample, moments: np.ndarray, rows: np.ndarray) -> Projection:
-    """Return beta = Q^-1 moments in the outcome's units, for one arm's `Signals`."""
+def project(sample: Sample, arm: int, signals: Signals, noise: np.ndarray) -> Projection:
+    """Return beta = Q^-1 moments in the outcome's units, under one of the signals' two noises."""
     weighted = sample.terms * sample.weight
     inverse = np.linalg.inv(weighted @ sample.terms.T)
-    coef = inverse @ moments
+    coef = inverse @ signals.moments
     constant = inverse @ weighted.sum(1)  # the coefficients of the function 1
     weighted *= coef @ sample.terms
-    influence = (sample.outcome_scale * inverse) @ np.subtract(rows, weighted, out=weighted)
+    residual = np.subtract(signals.fitted, weighted, out=weighted)
+    residual[:, sample.rows_of(arm)] += noise
+    influence = (sample.outcome_scale * inverse) @ residual
+    del weighted, residual  # to make room for the clusters' totals
     return Projection(
         sample.outcome_scale * coef + sample.outcome_mean * constant, _by_unit(sample, influence)
     )

@@ -16,7 +16,9 @@ class Signals:
     """One arm's input to the second stage, on the standardised outcome."""
 
     moments: np.ndarray  # (k,) E_n[p_j Y_j]
-    rows: np.ndarray  # (k, n) each row's weighted part of the moments, as the variance needs it
+    fitted: np.ndarray  # (k, n) the outcome model's weighted part of each row's influence
+    band_noise: np.ndarray  # (k, own) the outcomes' part, as the bands need it
+    test_noise: np.ndarray  # (k, own) and as the tests need it
     odds: np.ndarray  # (k, own) (1 - pi_j) / pi_j on the arm's rows
     propensity: np.ndarray  # (n,) of being in this arm, from the unweighted model
     lassos: dict[str, np.ndarray]  # (k,) facts about each term's fits
@@ -55,9 +57,10 @@ def arm_signals(
     noise = rows[:, own] * (1 + odds) * (tasks.outcome[own] - fitted[:, own])
     rows *= fitted
     moments = rows.sum(1) + noise.sum(1)
+    band_noise = test_noise = noise
     if refit is not None:
-        moments, noise = moments + refit.swept, refit.noise
-    rows[:, own] += noise
+        moments += refit.swept
+        band_noise, test_noise = refit.noise
 
     lassos = {
         "propensity_penalty": fits.propensity.penalty[mine],
@@ -69,6 +72,8 @@ def arm_signals(
     return Signals(
         _array(moments),
         _array(rows),
+        _array(band_noise),
+        _array(test_noise),
         _array(odds),
         _array((gamma[-1] @ tasks.design).sigmoid()),
         {name: _array(values[serving]) for name, values in lassos.items()},

@@ -23,8 +23,8 @@ from madml._estimate import Estimate
 from madml._second_stage import Projection
 
 FORMAT = "madml-fit"
-FORMAT_VERSION = 1
-PROJECTIONS = ("control", "treated", "average")
+FORMAT_VERSION = 2
+PROJECTIONS = ("control", "treated", "average", "tested")
 DAMAGE = (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
@@ -87,7 +87,8 @@ def reading_archive(
 
 def write(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     arrays = {"mean_terms": estimate.mean_terms}
-    for name, projection in zip(PROJECTIONS, (*estimate.arms, estimate.average)):
+    projections = (*estimate.arms, estimate.average, estimate.tested)
+    for name, projection in zip(PROJECTIONS, projections):
         arrays |= {f"{name}_coef": projection.coef, f"{name}_influence": projection.influence}
     axes = [asdict(axis) for axis in estimate.basis.axes]
     for index, axis in enumerate(axes):
@@ -106,13 +107,17 @@ def read(path: str | os.PathLike[str]) -> Estimate:
             else Spline(**axis, knots=arrays[f"axis{i}_knots"], coef=arrays[f"axis{i}_coef"])
             for i, axis in enumerate(header["axes"])
         ]
-        control, treated, average = (
-            Projection(arrays[f"{name}_coef"], arrays[f"{name}_influence"]) for name in PROJECTIONS
-        )
+
+        def stored(name: str) -> Projection:
+            return Projection(arrays[f"{name}_coef"], arrays[f"{name}_influence"])
+
+        control, treated = stored("control"), stored("treated")
         return Estimate(
             Basis(tuple(axes)),
             (control, treated),
-            average,
+            stored("average"),
+            # The tests of a version 1 fit use the variance of its bands.
+            treated - control if header["version"] == 1 else stored("tested"),
             arrays["mean_terms"],
             Diagnosis(**header["diagnosis"]),
             header["about"],

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -18,24 +19,45 @@ class Summary(str):
         return str(self)
 
 
-def write_summary(
-    estimate: Estimate, ate: pd.Series, effects: pd.DataFrame | None, tests: list[pd.Series]
-) -> Summary:
+class Account(NamedTuple):
+    """What a fit has to say in words, for the summary and the report to lay out."""
+
+    title: str
+    facts: dict[str, str]
+    warnings: list[str]
+    notes: list[str]
+
+
+def account(estimate: Estimate) -> Account:
     about = estimate.about
-    # Show the standard error to three figures, and everything else to the same place.
-    places = 2 - math.floor(math.log10(max(ate["std_error"], 1e-300)))
-    style = f",.{max(places, 0)}f" if -9 < places < 9 else ".4g"
     control, treated = about["arms"]
     sample = f"{sum(about['rows']):,} rows, {about['rows'][1]:,} treated"
     if about["cluster"] is not None:
         sample += f", in {about['units']:,} clusters of {about['cluster']}"
     if about["weights"] is not None:
         sample += f", weighted by {about['weights']}"
-    lines = [
+    return Account(
         f"Effect of {about['treatment']} ({treated} against {control}) on {about['outcome']}",
-        f"Sample:  {sample}; {len(estimate.diagnosis.balance['control']):,} controls",
-        f"Basis:   {estimate.basis.description}",
-        f"Method:  {about['method']}, with {about['penalty']} penalties and seed {about['seed']}",
+        {
+            "Sample": f"{sample}; {len(estimate.diagnosis.balance['control']):,} controls",
+            "Basis": estimate.basis.description,
+            "Method": "{method}, with {penalty} penalties and seed {seed}".format_map(about),
+        },
+        [*estimate.diagnosis.warnings, *about["cautions"]],
+        list(about["notes"]),
+    )
+
+
+def write_summary(
+    estimate: Estimate, ate: pd.Series, effects: pd.DataFrame | None, tests: list[pd.Series]
+) -> Summary:
+    words = account(estimate)
+    # Show the standard error to three figures, and everything else to the same place.
+    places = 2 - math.floor(math.log10(max(ate["std_error"], 1e-300)))
+    style = f",.{max(places, 0)}f" if -9 < places < 9 else ".4g"
+    lines = [
+        words.title,
+        *(f"{name + ':':9}{fact}" for name, fact in words.facts.items()),
         "",
         f"ATE {ate['estimate']:{style}} (standard error {ate['std_error']:{style}}), "
         f"95% interval {ate['lower']:{style}} to {ate['upper']:{style}}",
@@ -49,8 +71,7 @@ def write_summary(
     for test in tests:
         p_value = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
         lines.append(f"Test of {HYPOTHESES[str(test.name)]}: {p_value}")
-    doubts = [*estimate.diagnosis.warnings, *about["cautions"]]
-    for heading, messages in (("Warnings:", doubts), ("Notes:", about["notes"])):
+    for heading, messages in (("Warnings:", words.warnings), ("Notes:", words.notes)):
         if messages:
             lines += ["", heading, *map(BULLET.fill, messages)]
     return Summary("\n".join(lines))

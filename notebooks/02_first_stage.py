@@ -86,7 +86,8 @@ def simple_solver(p: np.ndarray, penalty: float, step: float = 0.3) -> np.ndarra
 # 2. picks a working set for each of the rest: its non-zero coefficients and its worst violators;
 # 3. forms the small Hessians in one batched product, and solves them by Cholesky with the signs
 #    held fixed, dropping any coefficient that would cross zero;
-# 4. shortens each problem's step until its objective falls.
+# 4. shortens each problem's step until its objective falls. For the calibration loss it then sets
+#    the intercept to its best value, which has a closed form.
 
 
 # %%

@@ -224,6 +224,12 @@ pd.DataFrame(estimates).set_axis(pd.Index(at, name="x")).assign(
 #    $2 (\sum \psi^2)^2 / \{\sum \psi^4 - (\sum \psi^2)^2 / n\}$ degrees of freedom, where $\psi$ is
 #    the influence on the estimate at $x$. The band widens where a few rows carry the estimate.
 #
+# A left-out residual holds the regression's error as well as the outcome's, so step 5 errs on the
+# wide side. Bands keep that margin, because skewed outcomes need it. `fit.test` would reject too
+# seldom with it, so it divides each residual by $(1 - 2 h + \sum_l P_{il}^2)^{1/2}$ instead, where
+# $P$ is step 3's hat matrix. That restores the variance of equal errors exactly. With clusters, it
+# averages the plain and the left-out residual.
+#
 # Here are both methods on one sample of the paper's design S3. Its propensity model is wrong and
 # its overlap is poor by design, so we silence madml's warning about that.
 

@@ -351,6 +351,8 @@ EXTENSIONS = {
     "five groups": Grouped(controls=30, wrong="propensity"),
     "two by variables": TwoWay(rows=1500, controls=30, wrong="outcome"),
     "no effect": Scenario(rows=2000, controls=30, wrong="outcome", curve="zero"),
+    "no effect, 50 clusters": Clustered(controls=30, curve="zero"),
+    "no effect, rare treatment": Scenario(2000, 30, "outcome", curve="zero", offset=-2.8),
     "constant effect": Scenario(rows=2000, controls=30, wrong="propensity", curve="flat"),
     "sloping effect": Scenario(controls=30, wrong="propensity", curve="slope"),
 }

@@ -74,6 +74,7 @@ import pandas as pd
 
 import madml
 from madml._notebook import use_style
+from madml._summary import account
 from madml._table import require_columns
 
 use_style()
@@ -222,27 +223,22 @@ def text(words: str, tag: str = "p") -> str:
     return f"<{tag}>{html.escape(words)}</{tag}>"
 
 
-def messages(heading: str) -> str:
-    """Return the summary's warnings or notes as a list."""
-    section = fit.summary().partition(f"\n{heading}:")[2].split("\n\n")[0]
-    items = "".join(text(item, "li") for item in section.split("\n- ")[1:])
-    return f"{text(heading, 'h3')}<ul>{items}</ul>" if items else ""
+def bullets(items: list[str]) -> str:
+    return f"<ul>{''.join(text(item, 'li') for item in items)}</ul>"
 
 
 # %%
 DIAGNOSED = ["arm", "support", "controls_selected", "rows", "effective_rows", "min_propensity"]
 DIAGNOSED += ["max_imbalance"]
-title, *facts = fit.summary().split("\n\n")[0].splitlines()
+title, facts, doubts, notes = account(fit._estimate)
 source = "madml's births" if data_file is None else Path(str(data_file)).name
 p_values = tables["tests"].p_value.map(lambda p: "below 0.001" if p < 0.001 else f"{p:.3f}")
 body = [
     text(title, "h1"),
-    f"<aside>{messages('Warnings')}</aside>" if messages("Warnings") else "",
+    f"<aside>{text('Warnings', 'h3')}{bullets(doubts)}</aside>" if doubts else "",
     text("Sample", "h2"),
-    "<ul>",
-    *(text(fact, "li") for fact in [f"Data: {source}", *facts, f"Controls: {controls}"]),
-    "</ul>",
-    messages("Notes"),
+    bullets([f"Data: {source}", *map(": ".join, facts.items()), f"Controls: {controls}"]),
+    text("Notes", "h3") + bullets(notes) if notes else "",
     text("Conditional effects", "h2"),
     *(image(name) for name in ("cate_middle", "cate") if name in figures),
     text(
@@ -254,7 +250,10 @@ body = [
     text("Average effect", "h2"),
     table(tables["ate"]),
     text("Tests", "h2"),
-    text('"zero" is no effect anywhere, and "constant" is the same effect everywhere.'),
+    text(
+        '"zero" is no effect anywhere, and "constant" is the same effect everywhere. The default '
+        "method's bands err on the wide side, so a test can just reject what the band just holds."
+    ),
     table(tables["tests"].assign(p_value=p_values)),
     text("Diagnostics", "h2"),
     text("Weighting should bring each control's difference between the arms near zero."),

@@ -19,7 +19,7 @@
 # %% tags=["parameters"]
 measure = False
 device = "cpu"  # or "cuda"
-peer_replications = 50  # for DoubleML's coverage
+peer_replications = 200  # for DoubleML's coverage
 output_dir = "output/performance"
 
 # %%
@@ -32,6 +32,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import metadata, util
 from itertools import product
 from pathlib import Path
@@ -53,7 +54,9 @@ use_style()
 
 # %% [markdown]
 # Each section defines a measurement, and `recorded` either runs it or looks it up. A time is the
-# median of several runs after one to warm up; the peers' largest cases are timed once.
+# median of a few runs after one to warm up. A shared machine speeds up and slows down, so rivals
+# take turns for several rounds, and each gets its median over the rounds. The largest cases get one
+# round.
 
 # %%
 results = {} if measure else json.loads(data_file("performance.json").read_text())
@@ -76,6 +79,11 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return float(np.median(times[1:]))
+
+
+def in_turns(timers: dict[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    times = pd.DataFrame([[timer() for timer in timers.values()] for _ in range(rounds)])
+    return {f"{name} (ms)": 1000 * median for name, median in zip(timers, times.median())}
 
 
 def hardware() -> list[dict]:
@@ -105,7 +113,8 @@ recorded(hardware)
 #
 # The batch is what cross-validating one arm needs on design S1: three basis terms, each on five
 # training folds and the full sample. Each of those 18 problems is solved at five penalties, down
-# to $0.4 \sqrt{500 / n}$ of its $\lambda_{\max}$. Our time includes building the loss from arrays.
+# to $0.4 \sqrt{500 / n}$ of its $\lambda_{\max}$. The rows are sorted by arm, as in a fit.
+# Our time includes building the loss from them.
 
 
 # %%
@@ -173,7 +182,7 @@ SIZES = [(500, 100), (1000, 100), (5000, 200), (20_000, 500)]
 
 
 def glmnet(batch: Batch, threshold: float, repeats: int) -> tuple[float, float]:
-    """Return glmnet's KKT violation, and its time in seconds."""
+    """Return glmnet's KKT violation, and its time in seconds (NaN with no repeats)."""
     with tempfile.TemporaryDirectory() as folder:
         arrays = {"z": batch.z.T, "w": batch.w, "d": batch.d, "penalties": batch.penalties}
         for name, array in arrays.items():
@@ -181,22 +190,26 @@ def glmnet(batch: Batch, threshold: float, repeats: int) -> tuple[float, float]:
         run = run_r(GLMNET.format(rows=len(batch.z), threshold=threshold, repeats=repeats), folder)
         run.check_returncode()
         path = np.fromfile(Path(folder) / "path").reshape(18, 5, -1).swapaxes(0, 1)
-    return batch.violation(path), float(run.stdout)
+    return batch.violation(path), float(run.stdout.replace("NA", "nan"))
 
 
 def against_glmnet() -> list[dict]:
     found = []
     for rows, controls in SIZES if HAS_GLMNET else []:
-        batch, repeats = Batch(rows, controls), {500: 21, 1000: 21, 5000: 3}.get(rows, 1)
-        tries = (glmnet(batch, threshold, repeats) for threshold in 10.0 ** -np.arange(13, 20))
-        runs = {"KKT 1e-7": next(run for run in tries if run[0] <= 1e-7)}
-        runs["glmnet's default"] = glmnet(batch, 1e-7, repeats)
-        for accuracy, (violation, theirs) in runs.items():
-            goal = max(violation, 1e-7)
+        batch = Batch(rows, controls)
+        rounds, repeats = {5000: (5, 3), 20_000: (1, 1)}.get(rows, (7, 15))
+        tight = next(x for x in 10.0 ** -np.arange(13, 20) if glmnet(batch, x, 0)[0] <= 1e-7)
+        default = (1e-7, max(glmnet(batch, 1e-7, 0)[0], 1e-7))
+        settings = {"KKT 1e-7": (tight, 1e-7), "glmnet's default": default}
+        for accuracy, (threshold, goal) in settings.items():
             assert batch.violation(batch.solve(goal)) <= goal
-            ours = seconds(lambda batch=batch, goal=goal: batch.solve(goal), max(repeats, 5))
-            times = {"glmnet (ms)": 1000 * theirs, "madml (ms)": 1000 * ours}
-            found.append({"accuracy": accuracy, "rows": rows, "controls": controls} | times)
+            theirs = partial(glmnet, batch, threshold, repeats)
+            timers = {
+                "glmnet": lambda run=theirs: run()[1],
+                "madml": partial(seconds, partial(batch.solve, goal), max(repeats, 5)),
+            }
+            case = {"accuracy": accuracy, "rows": rows, "controls": controls}
+            found.append(case | in_turns(timers, rounds))
     return found
 
 
@@ -218,14 +231,19 @@ with_ratio(recorded(against_glmnet))
 
 
 # %%
+def one_at_a_time(batch: Batch) -> list[np.ndarray]:
+    return [batch.solve(1e-7, slice(problem, problem + 1)) for problem in range(18)]
+
+
 def against_a_loop() -> list[dict]:
     found = []
     for rows, controls in SIZES:
         batch = Batch(rows, controls)
-        alone = seconds(lambda b=batch: [b.solve(1e-7, slice(j, j + 1)) for j in range(18)], 3)
-        together = seconds(lambda b=batch: b.solve(1e-7), 5)
-        times = {"one at a time (ms)": 1000 * alone, "batched (ms)": 1000 * together}
-        found.append({"rows": rows, "controls": controls} | times)
+        timers = {
+            "one at a time": partial(seconds, partial(one_at_a_time, batch), 1),
+            "batched": partial(seconds, partial(batch.solve, 1e-7), 3),
+        }
+        found.append({"rows": rows, "controls": controls} | in_turns(timers, 3))
     return found
 
 
@@ -237,8 +255,9 @@ with_ratio(recorded(against_a_loop))
 # Both go from a DataFrame to a CATE with its joint band, and may use every core. madml runs its
 # defaults. DoubleML fits its interactive regression model with five-fold cross-fitting, a
 # cross-validated lasso and $\ell_1$ logistic regression (10 penalties and 5 folds each), and three
-# quadratic B-splines. Its time is the better of a run with and without workers. Its logistic grid
-# leaves out scikit-learn's weakest default penalties, which would make it many times slower.
+# quadratic B-splines. It is timed as it comes, and with its folds spread over worker processes that
+# are already running. Its logistic grid leaves out scikit-learn's weakest default penalties, which
+# would make it many times slower.
 
 
 # %%
@@ -269,15 +288,15 @@ def default_fit(data: pd.DataFrame, **options: object) -> pd.DataFrame:
 
 def against_doubleml() -> list[dict]:
     found = []
-    for rows, controls in [(500, 100), (5000, 200)] if HAS_DOUBLEML else []:
+    for rows, controls, rounds in [(500, 100, 9), (5000, 200, 1)] if HAS_DOUBLEML else []:
         data = PaperDesign("S1", rows, controls).draw(np.random.default_rng(0))
-        ours = seconds(lambda data=data: default_fit(data), 9)
-        theirs = min(
-            seconds(lambda data=data, jobs=jobs: doubleml_band(data, jobs), 3 if rows == 500 else 1)
-            for jobs in (1, -1)
-        )
-        times = {"DoubleML (ms)": 1000 * theirs, "madml (ms)": 1000 * ours}
-        found.append({"rows": rows, "controls": controls} | times)
+        for workers, jobs in {"no": 1, "yes": -1}.items():
+            timers = {
+                "DoubleML": partial(seconds, partial(doubleml_band, data, jobs), 1),
+                "madml": partial(seconds, partial(default_fit, data), 5),
+            }
+            case = {"rows": rows, "controls": controls, "DoubleML's workers": workers}
+            found.append(case | in_turns(timers, rounds))
     return found
 
 
@@ -400,9 +419,9 @@ def matrix_share() -> list[dict]:
     products = {f"aten::{name}" for name in ("mm", "bmm", "addmm", "addmm_", "baddbmm_", "addmv_")}
     clock = "self_cpu_time_total" if device == "cpu" else "self_device_time_total"
     found = []
-    for rows, controls in SIZES[:3]:
+    for rows, controls in SIZES:
         data = PaperDesign("S1", rows, controls).draw(np.random.default_rng(0))
-        whole = seconds(lambda data=data: default_fit(data), 1)
+        whole = seconds(partial(default_fit, data), 1)
         with torch.profiler.profile() as profile:
             default_fit(data)
         spent = sum(getattr(x, clock) for x in profile.key_averages() if x.key in products) / 1e6

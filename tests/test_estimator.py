@@ -135,11 +135,12 @@ def test_the_band_does_not_depend_on_at():
     np.testing.assert_allclose(numbers(result, at=0.3)[0], numbers(result, at=[0.1, 0.3, 0.9])[1])
 
 
-def test_zero_is_rejected_exactly_when_the_band_leaves_it_out():
-    result = fit(toy(300).assign(y=lambda t: t.y - t.d * (0.7 + t.x)))
+@pytest.mark.parametrize(("method", "slack"), [("paper", 1.1), ("refit", 2)])
+def test_zero_is_rejected_when_the_band_leaves_it_out_or_nearly(method, slack):
+    result = fit(toy(300).assign(y=lambda t: t.y - t.d * (0.7 + t.x)), method=method)
     p_value = result.test("zero").p_value
-    assert 1e-4 < p_value < 0.8
-    for level, excluded in ((1 - 1.1 * p_value, True), (1 - 0.9 * p_value, False)):
+    assert 1e-4 < p_value < 1 / slack
+    for level, excluded in ((1 - slack * p_value, True), (1 - 0.9 * p_value, False)):
         band = result.cate(level=level)
         assert ((band.band_lower > 0) | (band.band_upper < 0)).any() == excluded
 

@@ -55,7 +55,8 @@ def test_each_refit_signal_is_finite(seed, rows, extra, binary):
     fits = stage.fit(QUICK)
     for arm in (0, 1):
         signals = arm_signals(fits, Refitter(fits, Repair()), arm, None, None)
-        assert np.isfinite(signals.rows).all() and np.isfinite(signals.moments).all()
+        parts = (signals.moments, signals.fitted, signals.band_noise, signals.test_noise)
+        assert all(np.isfinite(part).all() for part in parts)
 
 
 @given(seeds, methods, st.floats(0.5, 0.999))

@@ -20,7 +20,7 @@ def test_left_out_residuals_match_refitting_without_the_unit(cluster):
     z, y, unit = tasks.design[:, own].numpy().T, tasks.outcome[own], tasks.unit[own].numpy()
     weights = np.random.default_rng(0).uniform(0.1, 2, (2, len(y)))
     regression = Regression(tasks, own, torch.arange(z.shape[1]), torch.tensor(weights))
-    ours = regression.left_out(y - regression.fit(y, own)).numpy()
+    ours = regression.corrected(y - regression.fit(y, own))[0].numpy()
     rare = 1 + tasks.sample.design.names.index("rare")
     for weight, found in zip(weights, ours):
         for held in (unit == value for value in np.unique(unit)):
@@ -31,6 +31,28 @@ def test_left_out_residuals_match_refitting_without_the_unit(cluster):
             expected = (y.numpy() - x @ coef)[held]
             # Where the fit never saw the dummy, its coefficient is the shortest one, not zero.
             np.testing.assert_allclose(found[held], expected, atol=0.5 if lone else 1e-5)
+
+
+def test_unbiased_residuals_have_the_variance_of_the_errors():
+    tasks = estimator(toy(60), by=None).first_stage().tasks
+    own = tasks.sample.rows_of(1)
+    weights = torch.tensor(np.random.default_rng(0).lognormal(size=(2, own.stop - own.start)))
+    regression = Regression(tasks, own, torch.arange(len(tasks.design)), weights)
+    # Residuals are linear in the errors, so unit errors, one row at a time, give their variance.
+    errors = torch.eye(weights.shape[1], dtype=torch.float64)
+    both = [torch.stack(regression.corrected(e - regression.fit(e, own))) for e in errors]
+    left_out, unbiased = torch.stack(both).square().sum(0).numpy()
+    np.testing.assert_allclose(unbiased, 1, atol=1e-6)
+    assert left_out.mean() > 1.2
+
+
+def test_the_test_of_a_difference_in_means_uses_welchs_variance():
+    data = toy(60)
+    row = fit(data, by=None, controls=[])
+    welch = stats.ttest_ind(data.y[data.d == 1], data.y[data.d == 0], equal_var=False)
+    assert np.linalg.norm(row._estimate.tested.influence) == pytest.approx(
+        row.ate().estimate / welch.statistic
+    )
 
 
 def test_a_linear_outcome_is_recovered_exactly_whatever_the_propensity():

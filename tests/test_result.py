@@ -1,9 +1,12 @@
 import dataclasses
 import pickle
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-from helpers import CONTROLS, assert_same, fit, toy
+from helpers import CONTROLS, ROOT, assert_same, fit, toy
 from matplotlib import pyplot
 
 import madml
@@ -98,15 +101,32 @@ def test_a_long_fit_shows_progress_on_request(monkeypatch, capsys, progress):
     assert ("%|" in capsys.readouterr().err) == progress
 
 
-def test_an_interrupted_fit_leaves_nothing_behind(monkeypatch):
-    import torch
-
-    def interrupt(*args, **kwargs):
-        raise KeyboardInterrupt
-
-    expected = fit(DATA)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("madml._solver._line_search", interrupt)
-        fit(DATA)
+INTERRUPTED = """
+import signal, torch, madml
+from helpers import ROOT, assert_same, fit, toy
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it otherwise
+expected, large = fit(toy(), progress=False), toy(100_000, extra=20)
+madml._estimator.PROGRESS_DELAY = 0
+try:
+    while True:
+        fit(large, controls=list(large.drop(columns=["y", "d"])))
+except KeyboardInterrupt:
     assert not torch.is_inference_mode_enabled()
-    assert_same(fit(DATA), expected, 0)
+    assert_same(fit(toy(), progress=False), expected, 0)
+    print("stopped")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a Unix signal")
+def test_ctrl_c_stops_a_long_fit_and_leaves_nothing_behind():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", INTERRUPTED], cwd=ROOT / "tests", **pipes) as run:
+        try:
+            shown = b""
+            while b"-validating" not in shown and (more := run.stderr.read1()):
+                shown += more
+            run.send_signal(signal.SIGINT)
+            printed, rest = run.communicate(timeout=300)
+        finally:
+            run.kill()
+    assert (printed, run.returncode) == (b"stopped\n", 0), shown + rest

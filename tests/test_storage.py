@@ -36,10 +36,11 @@ def test_bands_are_identical_in_a_new_process(tmp_path):
     assert printed.strip() == str(numbers(result).tolist())
 
 
-def test_a_version_1_file_opens_whole():
-    """The fixture is never rewritten: it stands for the files that users have saved."""
-    loaded = madml.load(FIXTURES / "fit_v1.npz")
-    expected = json.loads((FIXTURES / "fit_v1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_opens_whole(version):
+    """The fixtures are never rewritten: they stand for the files that users have saved."""
+    loaded = madml.load(FIXTURES / f"fit_v{version}.npz")
+    expected = json.loads((FIXTURES / f"fit_v{version}.json").read_text())
     pd.testing.assert_frame_equal(loaded.cate(at=expected["at"]), pd.DataFrame(expected["cate"]))
     np.testing.assert_allclose(loaded.ate(), expected["ate"])
     assert loaded.test("constant").p_value == pytest.approx(expected["p_constant"])
@@ -82,7 +83,7 @@ def test_unreadable_files_are_explained(tmp_path, monkeypatch):
         with pytest.raises(madml.InputError, match="not a madml-fit file"):
             madml.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("madml._storage.FORMAT_VERSION", 2)
+        patch.setattr("madml._storage.FORMAT_VERSION", 99)
         result.save(path)
-    with pytest.raises(madml.InputError, match="version 2.*Upgrade"):
+    with pytest.raises(madml.InputError, match="version 99.*Upgrade"):
         madml.load(path)

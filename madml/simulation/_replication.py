@@ -110,7 +110,7 @@ def _score(result: Fit, truth: Truth) -> np.ndarray:
         "ate_cov95": ate["lower"] <= truth.ate <= ate["upper"],
         "ate": ate["estimate"],
         "ate_std_error": ate["std_error"],
-        "p_zero": support.test()[1] if truth.arm is None else np.nan,
+        "p_zero": result.test("zero")["p_value"] if truth.arm is None else np.nan,
         "p_constant": result.test("constant")["p_value"] if tested else np.nan,
         "warned": bool(estimate.diagnosis.warnings),
     }
