@@ -22,6 +22,7 @@ TEXT = (".csv", ".tsv", ".tab", ".txt")
 EXCEL = (".xlsx", ".xlsm", ".xls")
 SEPARATORS = (",", ";", "\t", "|")
 HEADER_SEARCH_ROWS = 200
+EMPTY = "There are no data in it. Check that it is the right file."
 NUMERAL = re.compile(r"[-+]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
 FOREIGN_RUN = re.compile(r"[^\x00-\x7f\xa0]{4}")
 DAMAGE = (ValueError, OSError, EOFError, KeyError, struct.error, zipfile.BadZipFile, zlib.error)
@@ -55,6 +56,8 @@ def read_table(
             ".parquet or .xlsx."
         )
     try:
+        if file.stat().st_size == 0:
+            raise InputError(EMPTY)
         if kind in TEXT:
             return _read_text(file, encoding, decimal)
         if kind in EXCEL:
@@ -110,7 +113,7 @@ def _read_excel(file: Path, sheet: str | int | None, decimal: str | None) -> pd.
         raise InputError(
             f"The sheets {listing(map(repr, tables), 20)} all hold data. Choose one with sheet=."
             if tables
-            else "There are no data in it. Check that it is the right file."
+            else EMPTY
         )
     grid = next(iter(tables.values())).fillna("").map(_cell_text)
     header = _find_header(grid.head(HEADER_SEARCH_ROWS).to_numpy().tolist())
@@ -202,7 +205,7 @@ def _find_header(rows: list[list[str]]) -> int:
     cells = [[cell.strip() for cell in row if cell.strip()] for row in rows]
     counts = Counter(len(row) for row in cells if row)
     if not counts:
-        raise InputError("There are no data in it. Check that it is the right file.")
+        raise InputError(EMPTY)
     usual = max(counts, key=lambda count: (counts[count], count))
     least = usual if usual < 3 else usual // 2 + 1
     wide = [

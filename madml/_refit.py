@@ -86,18 +86,21 @@ class Refitter:
         if self.repair.borrow:
             weights = self._borrow_rows(weights, tasks.weight[own])
         regression = Regression(tasks, own, self.selected, weights)
-        fitted = regression.fit(outcome, slice(0, len(tasks.weight)))
-        residual = outcome - fitted[:, own]
 
-        inverse_propensity = target[:, own] * (1 + odds)
-        omega = inverse_propensity + regression.correction(target, inverse_propensity)
+        omega = target[:, own] * (1 + odds)  # the weights that the moments put on the outcomes
+        omega += regression.correction(target, omega)
         swept = torch.zeros_like(omega[:, 0])
         if self.repair.sweep and (wider := self._sweep(own)) is not None:
             extra = wider.correction(target, omega)
             swept = extra @ outcome
             omega += extra
+            del extra
+        del target  # with many rows, these arrays set the fit's peak memory
+
+        fitted = regression.fit(outcome, slice(0, len(tasks.weight)))
+        residual = outcome - fitted[:, own]
         if not self.repair.leave_out:
-            noise = inverse_propensity * residual
+            noise = tasks.terms[:, own] * tasks.weight[own] * (1 + odds) * residual
             return OutcomeRefit(fitted, (noise, noise), swept)
         # The sweep's own residuals would be too small: its controls were picked for their fit.
         left_out, unbiased = regression.corrected(residual)

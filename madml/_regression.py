@@ -78,15 +78,16 @@ class Regression:
             return left_out, (left_out + residual) / 2  # CR2, to first order in the leverage
         # With fitted values P y, row i's left-out fit has variance sum_{l != i} P_il^2 / (1 - h)^2.
         spread = self.whiten @ self._gram(self.weights.square()) @ self.whiten.mT
-        whitened = (self.whiten @ z for z in self._blocks(self.own))
-        forms = [torch.stack([vecdot(u, u, dim=1), vecdot(u, spread @ u, dim=1)]) for u in whitened]
-        length, squares = torch.cat(forms, 2)
-        leverage = length.mul_(self.weights)
-        others = squares.sub_(leverage.square()).clamp_(min=0)
-        left_out = residual / (1 - leverage).clamp_(min=1e-12)
-        # Near leverage one, `others` is rounding error, and the floor keeps it from counting.
-        variance = others.div_((1 - leverage).square_().clamp_(min=1e-6)).add_(1)
-        return left_out, left_out / variance.sqrt_()
+        left_out, unbiased = residual.clone(), torch.empty_like(residual)
+        parts = (x.split(self.step, 1) for x in (self.weights, left_out, unbiased))
+        for z, weight, wide, narrow in zip(self._blocks(self.own), *parts):
+            white = self.whiten @ z
+            leverage = weight * vecdot(white, white, dim=1)
+            others = (vecdot(white, spread @ white, dim=1) - leverage**2).clamp_(min=0)
+            wide.div_((1 - leverage).clamp_(min=1e-12))
+            # Near leverage one, `others` is rounding error, and the floor keeps it from counting.
+            narrow.copy_(wide / (1 + others / ((1 - leverage) ** 2).clamp_(min=1e-6)).sqrt())
+        return left_out, unbiased
 
     def _left_out_by_cluster(self, residual: Tensor) -> Tensor:
         units, ranked = self.tasks.unit[self.own].sort(stable=True)

@@ -53,10 +53,10 @@ def arm_signals(
         low, high = tasks.outcome.aminmax()
         fitted = fitted.clamp(low - clip_outcome * (high - low), high + clip_outcome * (high - low))
 
-    rows = tasks.terms * tasks.weight
-    noise = rows[:, own] * (1 + odds) * (tasks.outcome[own] - fitted[:, own])
-    rows *= fitted
-    moments = rows.sum(1) + noise.sum(1)
+    # In place, because with many rows these arrays set the fit's peak memory.
+    noise = tasks.outcome[own] - fitted[:, own]
+    noise.addcmul_(noise, odds).mul_(tasks.terms[:, own]).mul_(tasks.weight[own])
+    moments = fitted.mul_(tasks.terms).mul_(tasks.weight).sum(1) + noise.sum(1)
     band_noise = test_noise = noise
     if refit is not None:
         moments += refit.swept
@@ -71,7 +71,7 @@ def arm_signals(
     }
     return Signals(
         _array(moments),
-        _array(rows),
+        _array(fitted),
         _array(band_noise),
         _array(test_noise),
         _array(odds),

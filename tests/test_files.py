@@ -110,7 +110,8 @@ def test_long_identifiers_stay_distinct(tmp_path):
 @pytest.mark.parametrize(
     ("content", "name", "message"),
     [
-        ("", "a.csv", "no data"),
+        *(("", f"a.{kind}", "no data") for kind in ("csv", "xlsx")),
+        (" \n", "a.csv", "no data"),
         ("a,b\n", "a.csv", "no rows"),
         ("1,2\n3,4\n", "a.csv", "header row"),
         ("a,a\n1,2\n", "a.csv", "named 'a'"),
