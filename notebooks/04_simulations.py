@@ -20,9 +20,10 @@
 # %% tags=["parameters"]
 rerun = False
 checked = 2  # stored replications of each cell to recompute
-replications = 1000  # this and the next three need rerun = True
+replications = 1000  # this and the next four need rerun = True
 own_replications = 300
 extension_replications = 500
+null_replications = 2000  # 500 would measure a test's size only to within two points
 seed = 2026
 workers = None  # local processes; one for each core by default
 scheduler = None  # or the address of a Dask scheduler
@@ -356,8 +357,11 @@ EXTENSIONS = {
     "constant effect": Scenario(rows=2000, controls=30, wrong="propensity", curve="flat"),
     "sloping effect": Scenario(controls=30, wrong="propensity", curve="slope"),
 }
-extended = pd.concat(study(cell, x, extension_replications) for cell, x in EXTENSIONS.items())
-extended = extended.reset_index(drop=True)
+NULLS = ["no effect", "constant effect", "no effect, rare treatment"]
+extended = pd.concat(
+    study(cell, design, null_replications if cell in NULLS else extension_replications)
+    for cell, design in EXTENSIONS.items()
+).reset_index(drop=True)
 coverage = summarise(extended, by="cell")
 rejected = (extended[["p_zero", "p_constant"]] < 0.05).groupby(extended.cell).mean()
 
