@@ -226,8 +226,8 @@ pd.DataFrame(estimates).set_axis(pd.Index(at, name="x")).assign(
 #
 # A left-out residual holds the regression's error as well as the outcome's, so step 5 errs on the
 # wide side. Bands keep that margin, because skewed outcomes need it. `fit.test` would reject too
-# seldom with it, so it divides each residual by $(1 - 2 h + \sum_l P_{il}^2)^{1/2}$ instead, where
-# $P$ is step 3's hat matrix. That restores the variance of equal errors exactly. With clusters, it
+# seldom with it, so it divides each residual by $(1 - 2 h + \sum_l H_{il}^2)^{1/2}$ instead, where
+# $H$ is step 3's hat matrix. That restores the variance of equal errors exactly. With clusters, it
 # averages the plain and the left-out residual.
 #
 # Here are both methods on one sample of the paper's design S3. Its propensity model is wrong and

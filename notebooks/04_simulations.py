@@ -366,7 +366,7 @@ coverage = summarise(extended, by="cell")
 rejected = (extended[["p_zero", "p_constant"]] < 0.05).groupby(extended.cell).mean()
 
 # %%
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6))
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4))
 places = np.arange(len(coverage))
 for offset, score, name in [(-0.12, "ucov95", "Uniform band"), (0.12, "ate_cov95", "ATE")]:
     margin = 1.96 * coverage[f"{score}_se"]
@@ -375,15 +375,16 @@ left.axvline(0.95, color="0.4", linewidth=0.8)
 left.set_yticks(places, coverage.index)
 left.set(xlabel="Coverage at a nominal 95%", xlim=(0.88, 1), ylim=(len(places) - 0.5, -0.5))
 left.legend(loc="lower left")
-tested = rejected.loc[["no effect", "constant effect", "sloping effect"]]
-tested.set_axis(['Test of "zero"', 'Test of "constant"'], axis=1).plot.bar(ax=right, rot=0)
-right.axhline(0.05, color="0.4", linewidth=0.8)
-right.set(xlabel="Truth", ylabel="Share rejected at the 5% level", ylim=(0, 1.25))
+tested = rejected.loc[[cell for cell in EXTENSIONS if "effect" in cell]]
+tested.set_axis(['Test of "zero"', 'Test of "constant"'], axis=1).plot.barh(ax=right)
+right.axvline(0.05, color="0.4", linewidth=0.8)
+right.set(xlabel="Share rejected at the 5% level", ylabel="", ylim=(len(tested) - 0.5, -0.5))
 _ = save_figure(figure, output_dir, "simulations_extensions")
 
 # %% [markdown]
-# The bands cover in every setting, and are somewhat conservative. So are the tests, which reject a
-# true null less often than 5% and still usually find a modest slope.
+# The bands cover in every setting, and are mostly conservative. The tests reject a true null about
+# 4% of the time, and usually find a modest slope. The exception is a rare treatment with a wrong
+# outcome model, where the curve is slightly biased and "zero" is rejected too often.
 # [The coverage page](../docs/coverage.md) has these numbers.
 
 # %%

@@ -14,12 +14,13 @@
 #
 # By default the notebook shows stored measurements. With `measure = True` it measures again, on
 # `device`, and skips a peer that is not installed. The peers are R's `glmnet` (on Debian,
-# `r-cran-glmnet`) and madml's `peers` extra. Measuring needs a Unix system and about 4 GB.
+# `r-cran-glmnet`) and madml's `peers` extra. Measuring needs a Unix system, about 4 GB and half
+# an hour.
 
 # %% tags=["parameters"]
 measure = False
 device = "cpu"  # or "cuda"
-peer_replications = 200  # for DoubleML's coverage
+peer_replications = 150  # for DoubleML's coverage
 output_dir = "output/performance"
 
 # %%
@@ -115,6 +116,10 @@ recorded(hardware)
 # training folds and the full sample. Each of those 18 problems is solved at five penalties, down
 # to $0.4 \sqrt{500 / n}$ of its $\lambda_{\max}$. The rows are sorted by arm, as in a fit.
 # Our time includes building the loss from them.
+#
+# We time the solver two ways. "In turn" takes one penalty after another with warm starts, as glmnet
+# does, and as a fit does so that it can leave a path early. "At once" takes all 90 problems as one
+# batch.
 
 
 # %%
@@ -145,6 +150,15 @@ class Batch:
             point = solve(loss, penalty, point, tolerance=tolerance).point
             path.append(point.coef)
         return torch.stack(path).cpu().numpy()
+
+    @torch.inference_mode()
+    def solve_at_once(self, accuracy: float) -> np.ndarray:
+        loss = self.loss(slice(None))
+        tolerance = accuracy / float(loss.weights.sum(1).max())
+        penalties = torch.as_tensor(self.penalties, device=device).flatten()
+        copies = torch.arange(len(penalties), device=device) % len(self.w)
+        coef = solve(loss.take(copies), penalties, tolerance=tolerance).coef
+        return coef.unflatten(0, self.penalties.shape).cpu().numpy()
 
     def violation(self, path: np.ndarray) -> float:
         """Return the worst KKT violation over a path (penalties, problems, regressors)."""
@@ -202,30 +216,30 @@ def against_glmnet() -> list[dict]:
         default = (1e-7, max(glmnet(batch, 1e-7, 0)[0], 1e-7))
         settings = {"KKT 1e-7": (tight, 1e-7), "glmnet's default": default}
         for accuracy, (threshold, goal) in settings.items():
-            assert batch.violation(batch.solve(goal)) <= goal
             theirs = partial(glmnet, batch, threshold, repeats)
-            timers = {
-                "glmnet": lambda run=theirs: run()[1],
-                "madml": partial(seconds, partial(batch.solve, goal), max(repeats, 5)),
-            }
+            timers = {"glmnet": lambda run=theirs: run()[1]}
+            for name, ours in {"in turn": batch.solve, "at once": batch.solve_at_once}.items():
+                assert batch.violation(ours(goal)) <= goal
+                timers[name] = partial(seconds, partial(ours, goal), max(repeats, 3))
             case = {"accuracy": accuracy, "rows": rows, "controls": controls}
             found.append(case | in_turns(timers, rounds))
     return found
 
 
-def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the second last column over the last, unless the peer was skipped."""
-    return (
-        table.assign(ratio=table.iloc[:, -2] / table.iloc[:, -1]).round(1) if len(table) else table
-    )
+def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the first time over each of the others. A skipped peer leaves an empty table."""
+    times = [name for name in table if name.endswith("(ms)")]
+    ratios = {name.replace("(ms)", "(ratio)"): table[times[0]] / table[name] for name in times[1:]}
+    return table.assign(**ratios).round(1)
 
 
-with_ratio(recorded(against_glmnet))
+with_ratios(recorded(against_glmnet))
 
 # %% [markdown]
-# At the tight accuracy it is two to four times as fast on the first three sizes; at glmnet's
-# default it mostly gains less. These times vary by up to half between runs on a shared machine.
-# glmnet's tight time at 20,000 rows is inflated by slow memory allocation: trust the other ratio.
+# One large batch wins on small data, where launching operations is most of the cost, and warm
+# starts win on large data. The better of the two is at least 3.9 times as fast as glmnet in every
+# row. Taken in turn, the smallest case is a little under three times as fast. glmnet's coordinate
+# descent is slow to reach the tight accuracy on the largest case.
 #
 # ## Batched, against one problem at a time
 
@@ -247,7 +261,7 @@ def against_a_loop() -> list[dict]:
     return found
 
 
-with_ratio(recorded(against_a_loop))
+with_ratios(recorded(against_a_loop))
 
 # %% [markdown]
 # ## A whole fit against DoubleML
@@ -288,7 +302,7 @@ def default_fit(data: pd.DataFrame, **options: object) -> pd.DataFrame:
 
 def against_doubleml() -> list[dict]:
     found = []
-    for rows, controls, rounds in [(500, 100, 9), (5000, 200, 1)] if HAS_DOUBLEML else []:
+    for rows, controls, rounds in [(500, 100, 7), (5000, 200, 1)] if HAS_DOUBLEML else []:
         data = PaperDesign("S1", rows, controls).draw(np.random.default_rng(0))
         for workers, jobs in {"no": 1, "yes": -1}.items():
             timers = {
@@ -300,9 +314,12 @@ def against_doubleml() -> list[dict]:
     return found
 
 
-with_ratio(recorded(against_doubleml))
+with_ratios(recorded(against_doubleml))
 
 # %% [markdown]
+# On 500 rows madml is 6.5 times as fast as DoubleML as it comes, and 3.8 times as fast as DoubleML
+# with workers. On 5,000 rows both ratios are above 15.
+#
 # Speed is worthless if the band misses. Here is the coverage of each package's 95% joint band for
 # the CATE, with three quadratic B-splines, on the same samples of 500 rows from the paper's
 # designs.
@@ -346,8 +363,9 @@ def peer_coverage() -> list[dict]:
 recorded(peer_coverage).round(3)
 
 # %% [markdown]
-# With so few replications this is a rough comparison. DoubleML's band covers when both models are
-# right, and falls short when one is wrong.
+# DoubleML's band falls short on all three designs, and most when a model is wrong. madml's is wider
+# on S1 and S3, and errs on the safe side there. S2's skewed outcome is its weakest case, at 0.91
+# with a standard error of 0.02.
 #
 # ## Time and memory as the data grow
 #
@@ -441,5 +459,6 @@ recorded(matrix_share).round(2)
 # - A problem leaves the batch when it converges, and leaves its path when held-out loss rises.
 # - Hessians cover only each problem's working set, and are built in cache-sized blocks.
 # - With fewer controls than rows, the bootstrapped score is drawn from its exact normal
-#   distribution, in single precision. That costs $n d^2 + B d^2$ for $B$ draws, not $B n d$.
+#   distribution, in single precision. That costs $n d^2 + B d^2$ for $B$ draws, not $B n d$, and
+#   both products skip most of a triangle.
 # - Batches are halved until they fit a budget, so working memory does not grow with the basis.

@@ -177,11 +177,12 @@ def test_the_figures_in_the_docs_are_the_stored_ones():
     stored = pd.read_parquet(ROOT / "data" / "simulations.parquet")
     table = summarise(stored, by=["cell", "method"])
     headline, extensions = table_rows("README.md"), table_rows("docs/coverage.md")
-    assert (len(headline), len(extensions)) == (6, 8)
+    assert (len(headline), len(extensions)) == (6, 10)
     for design, rows, *shown in headline:
         cell = table.ucov95[f"{design[-3:-1]}, n = {rows.replace(',', '')}"]
         assert shown == [f"{cell[x]:.3f}" for x in ("refit", "paper, bootstrap", "dml, bootstrap")]
-    for cell, _, _, *shown in extensions:
+    for cell, _, _, count, *shown in extensions:
         mine = stored[stored.cell == cell]
+        assert count == f"{len(mine):,}"
         measured = [mine.ucov95, mine.ate_cov95, mine.p_zero < 0.05, mine.p_constant < 0.05]
         assert shown == [f"{values.mean():.3f}" for values in measured]
