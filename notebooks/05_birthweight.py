@@ -194,8 +194,8 @@ _ = save_figure(ax.figure, output_dir, "birthweight_cate")
 
 # %% [markdown]
 # Smoking costs 216 g on average, with a 95% interval from 152 g to 281 g. The loss is about 100 g
-# at age 19 and 300 g at 33. That trend is suggestive and no more: a constant effect is not rejected
-# at the 5% level. The bands are wider than those above, because adjusting has a price.
+# at age 19 and 300 g at 33. That trend is suggestive and no more: a constant effect just escapes
+# rejection at the 5% level. The bands are wider than those above, because adjusting has a price.
 #
 # The estimate is causal only if these controls hold every common cause. They omit income and diet,
 # and the number of prenatal visits may itself respond to smoking.
