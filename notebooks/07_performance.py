@@ -172,8 +172,8 @@ class Batch:
 # glmnet solves this loss as a Poisson lasso with response $1 - D$ and a large negative offset on
 # the untreated rows. It is timed inside R, without start-up or file reading, and is given only the
 # rows with positive weight. We compare at two accuracies: a KKT violation of $10^{-7}$, for which
-# glmnet gets the loosest threshold from $10^{-13}$ down that reaches it, and whatever
-# glmnet's default threshold gives.
+# glmnet gets the loosest threshold that reaches it (from $10^{-13}$ down on the two large cases),
+# and whatever glmnet's default threshold gives.
 
 # %%
 GLMNET = """
@@ -212,7 +212,8 @@ def against_glmnet() -> list[dict]:
     for rows, controls in SIZES if HAS_GLMNET else []:
         batch = Batch(rows, controls)
         rounds, repeats = {5000: (5, 3), 20_000: (1, 1)}.get(rows, (7, 15))
-        tight = next(x for x in 10.0 ** -np.arange(13, 20) if glmnet(batch, x, 0)[0] <= 1e-7)
+        thresholds = 10.0 ** -np.arange(8 if rows < 5000 else 13, 20)  # large tries are slow
+        tight = next(x for x in thresholds if glmnet(batch, x, 0)[0] <= 1e-7)
         default = (1e-7, max(glmnet(batch, 1e-7, 0)[0], 1e-7))
         settings = {"KKT 1e-7": (tight, 1e-7), "glmnet's default": default}
         for accuracy, (threshold, goal) in settings.items():
@@ -237,8 +238,8 @@ with_ratios(recorded(against_glmnet))
 
 # %% [markdown]
 # One large batch wins on small data, where launching operations is most of the cost, and warm
-# starts win on large data. The better of the two is at least 3.9 times as fast as glmnet in every
-# row. Taken in turn, the smallest case is a little under three times as fast. glmnet's coordinate
+# starts win on large data. The better of the two is over three times as fast as glmnet in every
+# row. Taken in turn, the smallest case is only two to three times as fast. glmnet's coordinate
 # descent is slow to reach the tight accuracy on the largest case.
 #
 # ## Batched, against one problem at a time
