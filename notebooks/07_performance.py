@@ -675,7 +675,11 @@ if measure:
 #   slice of the design matrix. Nothing is copied, and rows outside the support cost nothing.
 # - A problem leaves the batch when it converges, and leaves its path when held-out loss rises. From
 #   300 controls, it leaves before converging if that loss is far above its best and still rising.
-# - Hessians cover only each problem's working set, and are built in cache-sized blocks.
+# - Hessians cover only each problem's working set. They are built in cache-sized blocks, and in
+#   groups of problems that weight the same rows.
+# - The search for learned terms ranks its candidates by a rough test in single precision, and keeps
+#   that test's denominators from round to round. The exact test scores every knot of a variable at
+#   once, and reads only the rows on which the term is not zero.
 # - With fewer controls than rows, the bootstrapped score is drawn from its exact normal
 #   distribution, in single precision. That costs $n d^2 + B d^2$ for $B$ draws, not $B n d$, and
 #   both products skip most of a triangle.

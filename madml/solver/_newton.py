@@ -3,6 +3,8 @@
 Shapes: B problems, d regressors, n rows, m coordinates in a working set.
 """
 
+from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -17,8 +19,11 @@ DAMPING = 1e-11
 MIN_ENTRANTS = 10
 # Elements gathered at a time for the Hessians: cache-sized on a CPU, few launches on a GPU.
 GATHER_BLOCK = {"cpu": 2**19, "cuda": 2**27}
+# Problems x working set x rows, from which a CPU gains by building the Hessians in groups.
+GROUPED_WORK = 200_000
+ROW_STEP = 128  # a group's rows are rounded out to this, so that the folds of a task stay together
 # Working set squared x rows, from which a CPU gains by building each Hessian at its own size.
-SEPARATE_WORK = 4_000_000
+SEPARATE_WORK = 2_000_000
 # Swamps the other term of a sum, so that one addition replaces a comparison and a masked copy.
 HUGE = 1e100
 
@@ -78,20 +83,31 @@ def newton_direction(design: Tensor, point: Point, pull: Tensor, violation: Tens
 def _hessians(design: Tensor, curvature: Tensor, chosen: Tensor, size: Tensor) -> Tensor:
     """Return the damped Hessians (B, m, m) on the first `size` of each problem's `chosen`."""
     problems, width = chosen.shape
-    root = curvature.sqrt()[:, None, :]
     hessian = design.new_zeros(problems, width, width)
-    if design.is_cpu and width**2 * design.shape[1] >= SEPARATE_WORK:
-        # One at a time, a problem pays neither for padding nor for rows outside its weights.
-        for index, count in enumerate(size.tolist()):
-            one, used = slice(index, index + 1), root[index, 0].nonzero()
-            rows = slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0)
-            part = hessian[one, :count, :count]
-            _add_products(part, design[:, rows], root[one, :, rows], chosen[one, :count])
-    else:
-        _add_products(hessian, design, root, chosen)
+    for group, rows, count in _groups(curvature, size, width):
+        root, part = curvature[group, None, rows].sqrt(), hessian[group, :count, :count]
+        _add_products(part, design[:, rows], root, chosen[group, :count])
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     diagonal.add_(diagonal.amax(1, keepdim=True), alpha=DAMPING)
     return hessian
+
+
+def _groups(curvature: Tensor, size: Tensor, width: int) -> Iterator[tuple[slice, slice, int]]:
+    """Yield runs of problems that weight about the same rows, those rows, and the run's width.
+
+    A run pays neither for rows outside its weights nor for the padding that other runs need.
+    """
+    if not curvature.is_cpu or width * curvature.numel() < GROUPED_WORK:
+        yield slice(None), slice(None), width
+        return
+    used, sizes, first = curvature.detach().numpy() > 0, size.tolist(), 0
+    starts, unused_ends = (x.argmax(1) // ROW_STEP * ROW_STEP for x in (used, used[:, ::-1]))
+    for (start, stop), run in groupby(zip(starts.tolist(), (used.shape[1] - unused_ends).tolist())):
+        last = first + len(list(run))
+        step = 1 if max(sizes[first:last]) ** 2 * (stop - start) >= SEPARATE_WORK else last - first
+        for at in range(first, last, step):
+            yield slice(at, at + step), slice(start, stop), max(sizes[at : at + step])
+        first = last
 
 
 def _add_products(hessian: Tensor, design: Tensor, root: Tensor, chosen: Tensor) -> None:

@@ -6,6 +6,7 @@ import pytest
 from helpers import CONTROLS, assert_same, estimator, fit, numbers, toy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -16,8 +17,9 @@ from sklearn.preprocessing import PolynomialFeatures
 import madml
 from madml._first_stage.learning import controls
 from madml._first_stage.learning.predictions import learn
+from madml._first_stage.learning.screen import PAIRS_A_ROUND, Screen, leading
 from madml._first_stage.learning.search import Problem, Search
-from madml._first_stage.learning.terms import MIRRORS, SMOOTH, Variable, Variables
+from madml._first_stage.learning.terms import MIRRORS, SMOOTH, Factor, Variable, Variables
 from madml._pipeline import Estimator, Method
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
@@ -41,10 +43,11 @@ def least_squares_problem(x, y):
     return Variables(x, np.zeros(rows)), problem
 
 
-@given(st.integers(0, 10_000))
-def test_the_best_shape_is_the_one_that_trying_them_all_finds(seed):
+@given(st.integers(0, 10_000), st.sampled_from([0.5, 1]))
+def test_the_best_shape_is_the_one_that_trying_them_all_finds(seed, share):
     rng = np.random.default_rng(seed)
     variable, parent = Variable(rng.normal(size=150).round(1)), rng.normal(size=150)
+    parent *= rng.random(150) < share
     model = np.linalg.qr(rng.normal(size=(150, 3)))[0]
     residual = rng.normal(size=150) + parent * np.sin(rng.uniform(0, 3) * variable.values)
     residual -= model @ (residual @ model)
@@ -55,10 +58,32 @@ def test_the_best_shape_is_the_one_that_trying_them_all_finds(seed):
 
     sides = {"above": "above", "rise": "above", "below": "below", "fall": "below"}
     rivals = [(shape, 0) for shape in SMOOTH] + [(s, k) for s in MIRRORS for k in variable.knots]
-    rivals = [(s, k) for s, k in rivals if s in SMOOTH or variable.shaped(sides[s], k).sum() >= 10]
+    used = parent != 0
+    rivals = [(s, k) for s, k in rivals if s in SMOOTH or variable.shaped(sides[s], k) @ used >= 10]
     shape, knot, found = variable.best_shape(parent, model, residual)
     assert found == pytest.approx(gain(shape, knot))
     assert found == pytest.approx(max(gain(*rival) for rival in rivals), rel=1e-5)
+
+
+@given(st.integers(0, 10_000))
+def test_a_screen_gives_t_ratios_as_its_parents_and_weights_change(seed):
+    rng = np.random.default_rng(seed)
+    variables = Variables(1.0 * (rng.random((3, 200)) < 0.5), np.zeros(200))
+    screen, lines = Screen(variables, np.arange(3)), stats.zscore(variables.matrix[:3], axis=1)
+    terms = [(), *((Factor(v, side),) for v in range(3) for side in ("above", "below"))]
+    for root in rng.uniform(0.5, 2, (2, 200)).repeat(2, 0):
+        parents, residual = [terms[i] for i in rng.permutation(7)[:4]], rng.normal(size=200)
+        screen.weigh_rows(root)
+        products = np.array([variables.column(parent) * root * lines for parent in parents])
+        expected = (products @ residual) ** 2 / (products**2).sum(2) / 3
+        np.testing.assert_allclose(screen.with_parents(parents, residual, 3), expected, atol=1e-3)
+
+
+@given(st.integers(0, 10_000), st.integers(1, 12))
+def test_the_leading_pairs_come_in_order(seed, parents):
+    promise = np.random.default_rng(seed).permutation(1.1 ** np.arange(5 * parents)).reshape(-1, 5)
+    found = [promise[place] for place in leading(promise)]
+    assert found == sorted(promise.ravel(), reverse=True)[:PAIRS_A_ROUND]
 
 
 def test_the_search_recovers_known_terms():

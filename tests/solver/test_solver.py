@@ -156,3 +156,21 @@ def test_a_step_descends_where_dropping_every_crossing_at_once_would_climb(monke
     before, after = (x.value + penalty * x.coef[:, 1:].abs().sum(1) for x in (start, end))
     assert modes == [False, True] and (after < before - 1e-9).all()
     assert solve(loss, penalty, start).converged.all()
+
+
+@given(st.integers(0, 10_000), st.sampled_from([1, 10**4, 10**9]))
+def test_hessians_built_in_groups_are_the_plain_sums(seed, separate_work):
+    rng, rows = np.random.default_rng(seed), np.arange(700)
+    z, sizes = rng.normal(size=(9, 700)), rng.integers(1, 7, 12)
+    chosen = np.array([rng.permutation(9)[: sizes.max()] for _ in sizes])
+    # Runs of three problems weight the same stretch of rows, with gaps, and one weights none.
+    first, last = np.sort(rng.integers(0, 700, (2, 4, 1)), 0).repeat(3, 1)
+    curvature = rng.normal(size=(12, 700)).clip(min=0) * (first <= rows) * (rows <= last)
+    curvature[rng.integers(12)] = 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_newton, "GROUPED_WORK", 0)
+        patch.setattr(_newton, "SEPARATE_WORK", separate_work)
+        found = _newton._hessians(*map(torch.tensor, (z, curvature, chosen, sizes)))
+    for hessian, weight, columns, size in zip(found, curvature, chosen, sizes):
+        used = z[columns[:size]]
+        np.testing.assert_allclose(hessian[:size, :size], used * weight @ used.T, atol=1e-7)

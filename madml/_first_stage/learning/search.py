@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from madml._first_stage.learning.screen import Screen, leading
 from madml._first_stage.learning.terms import MIRRORS, Factor, Term, Variables
 
 MAX_ROUNDS = 12
@@ -19,7 +20,6 @@ MAX_FACTORS = 3  # in a term, apart from the arm's indicator
 MAX_VARIABLES = 120  # that are searched for more than a line
 MAX_TERMS = 120
 ROWS_PER_TERM = 15
-PAIRS_A_ROUND = 24
 PROMISING = 9  # a squared t-ratio at which a product's other factors are tuned too
 PATIENCE = 8  # pairs in a row that fail before a round ends
 # What the free choice of a shape, and of each further factor, adds to a term's threshold.
@@ -81,6 +81,7 @@ class Search:
 
     def add_shapes(self) -> None:
         self._grow(self._shapes)
+        del self._screen  # its arrays are large, and the search outlives them
 
     def _grow(self, propose: Callable[[], Iterator[tuple[Term, int]]]) -> None:
         for _ in range(MAX_ROUNDS):
@@ -91,7 +92,8 @@ class Search:
                     break
                 added = self._try(parent, variable, line=propose == self._lines)
                 failures = 0 if added else failures + 1
-            if len(self.terms) > len(before):
+            if added_terms := self.terms[len(before) :]:
+                self.columns = np.vstack([self.columns, *map(self.variables.column, added_terms)])
                 self._refit()
                 self._prune()
             if set(self.terms) == before:
@@ -108,7 +110,9 @@ class Search:
     def _refit(self) -> None:
         """Fit by Newton's method. One row's worth of ridge keeps log odds finite."""
         self.coef = np.pad(self.coef, (0, len(self.columns) - len(self.coef)))
-        ridge = (self.columns.var(1) + 1e-6) * (1.0 if self.problem.logistic else 1e-6)
+        squares = np.einsum("cn,cn->c", self.columns, self.columns) / self.columns.shape[1]
+        variance = squares - self.columns.mean(1) ** 2
+        ridge = (variance + 1e-6) * (1.0 if self.problem.logistic else 1e-6)
         for _ in range(20 if self.problem.logistic else 1):
             score, curvature = self.problem.derivatives(self.coef @ self.columns)
             weighted = self.columns * np.sqrt(curvature)
@@ -169,8 +173,7 @@ class Search:
         needed = self.threshold(term)
         if gain < needed * noise:
             return False
-        column = self.variables.column(term)
-        novel = column * self.root
+        novel = self.variables.column(term) * self.root
         size = novel @ novel
         novel -= self.model @ (novel @ self.model)
         if novel @ novel <= 1e-6 * size:
@@ -182,7 +185,6 @@ class Search:
         if slope**2 <= needed * max(modelled, ROBUST_SHARE * self._robust_variance(novel, slope)):
             return False
         self.terms.append(term)
-        self.columns = np.vstack([self.columns, column])
         self.model = np.column_stack([self.model, novel])
         self.residual -= slope * novel
         return True
@@ -203,30 +205,24 @@ class Search:
         return float(np.minimum(scores @ scores, changes @ changes))  # the jackknife's
 
     def _lines(self) -> Iterator[tuple[Term, int]]:
-        parents = self._weighted(self.roots)
+        parents = self.variables.weighted_columns(self.roots, self.root)
         controls = self.variables.matrix[:-1]
         products = (parents * self.residual.astype(np.float32)) @ controls.T
         promise = products**2 / (np.einsum("pn,pn->p", parents, parents)[:, None] + 1e-9)
-        for parent, variable in _leading(promise):
+        for parent, variable in leading(promise):
             yield self.roots[parent], variable
 
     def _shapes(self) -> Iterator[tuple[Term, int]]:
-        chosen, probes, squared_probes, starts = self._probes
-        parents = self._parents()
-        weighted, residual = self._weighted(parents), self.residual.astype(np.float32)
-        ratios = ((weighted * residual) @ probes.T) ** 2 / (weighted**2 @ squared_probes.T + 1e-3)
-        ratios /= self._noise(self.residual @ self.residual)
-        promise = np.maximum(ratios[:, starts], np.add.reduceat(ratios - 1, starts, axis=1))
-        promise[len(self.roots) :] -= FACTOR_CHARGE  # as a product must pass a higher threshold
-
+        screen, parents = self._screen, self._parents()
+        screen.weigh_rows(self.root)
+        noise = self._noise(self.residual @ self.residual)
+        promise = screen.with_parents(parents, self.residual, noise)
         # A product can matter though neither of its variables does alone.
-        ranks = np.array([self.variables[v].shaped("rank") for v in chosen], dtype=np.float32)
-        ranks *= self.root.astype(np.float32) ** 0.5
-        crossed = np.triu((ranks * residual) @ ranks.T, 1) ** 2 / (ranks**2 @ ranks.T**2 + 1e-3)
-        crossed /= self._noise(self.residual @ self.residual)
-        parents += [(Factor(int(variable), "rank"),) for variable in chosen]
-        for parent, variable in _leading(np.vstack([promise, crossed - FACTOR_CHARGE])):
-            yield parents[parent], int(chosen[variable])
+        promise = np.vstack([promise, screen.crossed(self.residual, noise)])
+        parents += [(Factor(int(variable), "rank"),) for variable in screen.chosen]
+        promise[len(self.roots) :] -= FACTOR_CHARGE  # as a product must pass a higher threshold
+        for parent, variable in leading(promise):
+            yield parents[parent], int(screen.chosen[variable])
 
     def _parents(self) -> list[Term]:
         """Return the terms, what is left of each without one factor, and its factors' mirrors."""
@@ -237,22 +233,8 @@ class Search:
         short = (p for p in parents if len(self.variables.of_controls(p)) < MAX_FACTORS)
         return list(dict.fromkeys(short))
 
-    def _weighted(self, terms: list[Term]) -> np.ndarray:
-        return np.array([self.variables.column(t) * self.root for t in terms], dtype=np.float32)
-
     @cached_property
-    def _probes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The variables to search, their stacked probes and squares, and where each one's start."""
+    def _screen(self) -> Screen:
         related = self.variables.most_related(self.residual * self.root, MAX_VARIABLES)
         in_use = [f.variable for term in self.terms for f in self.variables.of_controls(term)]
-        chosen = np.union1d(related, np.array(in_use, dtype=int))
-        blocks = [self.variables[variable].probes for variable in chosen]
-        probes = np.vstack(blocks, dtype=np.float32)
-        return chosen, probes, probes**2, np.cumsum([0, *map(len, blocks[:-1])])
-
-
-def _leading(promise: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Yield the places of the largest entries. A slight tilt keeps rounding from breaking ties."""
-    tilt = 1 + 1e-2 * (np.arange(promise.size) * 0.618034 % 1)
-    for place in np.argsort(-promise.ravel() * tilt, kind="stable")[:PAIRS_A_ROUND]:
-        yield divmod(int(place), promise.shape[1])
+        return Screen(self.variables, np.union1d(related, np.array(in_use, dtype=int)))

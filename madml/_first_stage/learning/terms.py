@@ -55,7 +55,8 @@ class Variable:
     def probes(self) -> np.ndarray:
         """A few orthonormal curves, the line first, that most shapes correlate with."""
         if self.binary:
-            return ((self.values - self.values.mean()) / (self.values.std() or 1))[None]
+            line = (self.values - self.values.mean()) / (self.values.std() or 1)
+            return line[None].astype(np.float32)
         waves = np.cos(np.pi * np.arange(1, 4)[:, None] * (self.ranks + 0.5))
         by_bin = np.vstack([waves, self.ranks < -0.4, self.ranks > 0.4])
         curves = np.vstack([self.values, by_bin[:, self.bins]])
@@ -63,7 +64,8 @@ class Variable:
         # With the ridge, a curve that repeats earlier ones comes out near zero, and is dropped.
         gram = curves @ curves.T / len(self.values) + 1e-9 * np.eye(len(curves))
         curves = np.linalg.inv(np.linalg.cholesky(gram)) @ curves
-        return curves[np.einsum("cn,cn->c", curves, curves) > len(self.values) / 2]
+        new = np.einsum("cn,cn->c", curves, curves) > len(self.values) / 2
+        return curves[new].astype(np.float32)
 
     def best_shape(
         self, parent: np.ndarray, model: np.ndarray, residual: np.ndarray
@@ -73,17 +75,25 @@ class Variable:
         The fall is returned too. `model` (n, s) has orthonormal columns. Running sums over the
         bins score every knot at once.
         """
-        x, count, rows = self.values, len(self.knots) + 1, len(parent)
-        smooth = np.stack([parent * self.shaped(shape) for shape in SMOOTH])
-        places = np.column_stack([self.bins, self.bins + count]).ravel()
-        entries = np.column_stack([parent, smooth[0]]).ravel()
-        binner = sparse.csc_array((entries, places, 2 * np.arange(rows + 1)), (2 * count, rows))
-        level, slope = np.split(np.column_stack([binner @ model, binner @ residual]), 2)
-        powers = (parent != 0, parent**2, parent**2 * x, smooth[0] ** 2)
-        moments = np.column_stack([np.bincount(self.bins, power, count) for power in powers])
+        rows = np.flatnonzero(parent)  # often a small share, as under a step or in one arm
+        x, bins, count = self.values[rows], self.bins[rows], len(self.knots) + 1
+        # This matrix sums parent, parent x and parent x^2, each times a column, within each bin.
+        entries, places = np.empty((len(rows), 3)), np.empty((len(rows), 3), dtype=np.int32)
+        for power in range(3):
+            entries[:, power] = entries[:, power - 1] * x if power else parent[rows]
+            places[:, power] = bins + power * count
+        starts = np.zeros(len(parent) + 1, dtype=np.int32)
+        starts[rows + 1] = 3
+        starts.cumsum(out=starts)
+        size = (3 * count, len(parent))
+        binner = sparse.csc_array((entries.ravel(), places.ravel(), starts), size)
+        binned = np.column_stack([binner @ model, binner @ residual])
+        level, slope, curve = binned.reshape(3, count, -1)
+        moments = np.vstack([np.bincount(bins, None, count), (binner @ parent).reshape(3, -1)]).T
 
-        products = {"smooth": np.column_stack([smooth @ model, smooth @ residual])}
-        squares = {"smooth": np.einsum("cn,cn->c", smooth, smooth)}
+        sizes = [moments[:, 3].sum(), entries[:, 2] @ entries[:, 2], self.ranks**2 @ moments[:, 1]]
+        products = {"smooth": np.array([slope.sum(0), curve.sum(0), self.ranks @ level])}
+        squares = {"smooth": np.array(sizes)}
         lower = [part.cumsum(0) for part in (level, slope, moments)]
         for step, bend in (("above", "rise"), ("below", "fall")):
             flat, tilted, sums = (s[-1] - s[:-1] if step == "above" else s[:-1] for s in lower)
@@ -128,6 +138,13 @@ class Variables:
             values = None if rows is None else rows[variable].astype(np.float32).astype(float)
             column *= self[variable].shaped(shape, knot, values)
         return column
+
+    def weighted_columns(self, terms: list[Term], root: np.ndarray) -> np.ndarray:
+        """Return the terms' columns times `root`, in single precision."""
+        columns = np.empty((len(terms), len(root)), dtype=np.float32)
+        for row, term in zip(columns, terms):
+            row[:] = self.column(term) * root
+        return columns
 
     def of_controls(self, term: Term) -> Term:
         """Return the term without its arm indicator."""
