@@ -1,6 +1,6 @@
 """Run the stages in order: learned controls, first stage, signals, second stage, record."""
 
-from contextlib import nullcontext
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -102,20 +102,23 @@ class Estimator:
         with threads_for(*self.given.design.matrix.shape), torch.inference_mode():
             if not choice.learns:
                 return self._estimate(choice)
-            # The fit on the listed controls is then needed whether or not anything is learned.
-            with meanwhile(partial(self._apart, choice)) if compare else nullcontext() as ahead:
-                learned = learn_controls(self.given, choice.learner, self.seed, self.report)
-                listed = ahead.result if ahead else partial(self._estimate, choice)
-                if not learned.predictions:
-                    return _with_facts(listed(), learned=learned.account)
-                before = float(listed().average.coef[0]) if compare else None
-            return self._estimate_with(learned, choice, before)
+            learned = learn_controls(self.given, choice.learner, self.seed, self.report)
+            if not learned.predictions:
+                return _with_facts(self._estimate(choice), learned=learned.account)
+            if not compare:
+                return self._estimate_with(learned, choice, None)
+            # Two fits overlap well. Learning would not, as it holds Python's lock for too long.
+            with meanwhile(partial(self._listed_average, choice), self.report) as before:
+                return self._estimate_with(learned, choice, before)
 
-    def _apart(self, choice: Method, report: Report) -> Record:
-        """Estimate without touching this estimator or its progress bar."""
-        return Estimator(self.given, self.seed, self.device, report)._estimate(choice)
+    def _listed_average(self, choice: Method, report: Report) -> float:
+        """Estimate the average effect from the listed controls, leaving this estimator alone."""
+        record = Estimator(self.given, self.seed, self.device, report)._estimate(choice)
+        return float(record.average.coef[0])
 
-    def _estimate_with(self, learned: Learned, choice: Method, before: float | None) -> Record:
+    def _estimate_with(
+        self, learned: Learned, choice: Method, before: Callable[[], float] | None
+    ) -> Record:
         account = learned.account
         sample, roles = with_learned(self.given, learned)
         learned.terms.clear()
@@ -133,10 +136,11 @@ class Estimator:
             warnings = (*record.diagnosis.warnings, warning)
             return replace(record, diagnosis=replace(record.diagnosis, warnings=warnings))
         if before is not None:
-            after, spread = record.average.coef[0], np.linalg.norm(record.average.influence)
+            alone, after = before(), record.average.coef[0]
+            spread = np.linalg.norm(record.average.influence)
             account.append(
-                f"Learning moved the average effect by {abs(after - before) / spread:.1f} standard "
-                f"errors: with the listed controls alone it is {_figures(before)}, and with the "
+                f"Learning moved the average effect by {abs(after - alone) / spread:.1f} standard "
+                f"errors: with the listed controls alone it is {_figures(alone)}, and with the "
                 f"learned ones {_figures(after)}."
             )
         return _with_facts(record, learned=account)

@@ -692,4 +692,5 @@ if measure:
 #   by spinning, which is ruinous on a busy machine. A large fit gives whole batches to as many
 #   threads as `torch.get_num_threads()` allows, up to eight, and starts with the longest.
 # - A default fit reports how far learning moved the estimate, so it also needs the fit on the
-#   listed controls. On small data, a second thread makes that one while the first is learning.
+#   listed controls. On small data, a second thread makes that one beside the final fit, and
+#   before that it shares the matrix products of the search's rough test.

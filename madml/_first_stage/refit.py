@@ -41,6 +41,7 @@ class LearnedRoles:
 
     kept: np.ndarray  # (controls,) the predictions, which need no lasso to select them
     shrunk: np.ndarray  # (2, controls) for each arm, all but the prediction of its own outcome
+    outcome_learned: bool  # whether any of the predictions is of the outcome
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Refitter:
         chosen[0] = True
         chosen[1:] |= tasks.tensor(is_by if roles is None else is_by | roles.kept)
         self.ridge_rows = tasks.design.new_zeros(2, len(chosen))  # by arm and control
+        self.outcome_learned = roles is not None and roles.outcome_learned
         if roles is not None:
             self.ridge_rows[:, 1:] = LEARNED_RIDGE_ROWS * tasks.tensor(roles.shrunk)
         self.selected, self.others = chosen.nonzero()[:, 0], (~chosen).nonzero()[:, 0]
@@ -125,8 +127,9 @@ class Refitter:
         if not self.repair.correct:
             return OutcomeRefit(fitted, inverse_weights, residual, swept)
         # Residuals are unbiased only if the regression was set up without regard to the errors.
-        # Sampling weights may depend on them, and so do controls picked from more than the rows.
-        adapted = tasks.sample.weighted or len(tasks.design) > len(outcome)
+        # Sampling weights may depend on them. So do controls that were learned from the outcome,
+        # or picked from more candidates than there are rows.
+        adapted = tasks.sample.weighted or self.outcome_learned or len(tasks.design) > len(outcome)
         enlarge = regression.unbiased
         if adapted and not tasks.sample.clustered:
             enlarge = regression.left_out

@@ -83,14 +83,18 @@ def share_out(
 
 
 @contextmanager
-def meanwhile(work: Callable[[Callable[..., None]], Result]) -> Iterator[Future[Result] | None]:
-    """Run `work` on a spare thread during the block, or yield None if the fit has no such thread.
+def meanwhile(
+    work: Callable[[Callable[..., object]], Result], report: Callable[..., object] = lambda *_: None
+) -> Iterator[Callable[[], Result]]:
+    """Run `work` on a spare thread during the block, and yield a function that awaits its result.
 
-    `work` must often call the function that it is given, which stops it once the block has ended.
-    So an error or Ctrl-C in the block does not wait for all of it.
+    Long work must often call the function that it is given, which stops it once the block has
+    ended. So an error or Ctrl-C in the block does not wait for all of it. If the fit has no spare
+    thread, the work is done before the block, and the function that it is given is `report`.
     """
     if not _spare.get():
-        yield None
+        result = work(report)
+        yield lambda: result
         return
     abandoned = threading.Event()
 
@@ -100,7 +104,7 @@ def meanwhile(work: Callable[[Callable[..., None]], Result]) -> Iterator[Future[
 
     with ThreadPoolExecutor(1, initializer=_set_torch_threads, initargs=(1,)) as pool:
         try:
-            yield pool.submit(torch.inference_mode()(work), check)
+            yield pool.submit(torch.inference_mode()(work), check).result
         finally:
             abandoned.set()
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import CONTROLS, assert_same, estimator, fit, numbers, toy
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -20,6 +21,7 @@ from madml._first_stage.learning.predictions import learn
 from madml._first_stage.learning.screen import PAIRS_A_ROUND, Screen, leading
 from madml._first_stage.learning.search import Problem, Search
 from madml._first_stage.learning.terms import MIRRORS, SMOOTH, Factor, Variable, Variables
+from madml._first_stage.refit import Refitter, Repair
 from madml._pipeline import Estimator, Method
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
@@ -119,6 +121,22 @@ def test_learning_removes_the_bias_and_the_summary_explains_it():
     assert "For the outcome, madml learned" in text and "'a'" in text
     assert f"alone it is {linear.ate().estimate:.3g}" in text
     assert list(learned.balance().index) == list(linear.balance().index)
+
+
+@pytest.mark.parametrize(("name", "power"), [("outcome", 1), ("log odds", 0.5)])
+def test_only_a_learned_outcome_brings_leave_one_out_residuals(name, power):
+    sample = estimator(toy(120), by=None, controls=["a"]).sample
+    column = sample.design.matrix[1] ** 2
+    learned = controls.Learned(predictions={f"learned {name} of the treated arm": column})
+    wider, roles = controls.with_learned(sample, learned)
+    roles = replace(roles, shrunk=np.zeros_like(roles.shrunk))
+    lassos, own = Estimator(wider).first_stage().fit((9, 9)), wider.rows_of(1)  # selects nothing
+    ones = torch.ones(1, own.stop - own.start, dtype=torch.float64)
+    found = Refitter(lassos, Repair(), roles).outcome(1, ones, ones).residuals[0]
+    z, y = np.column_stack([np.ones(120), column])[own], wider.outcome[own]
+    leverage = (z * np.linalg.pinv(z).T).sum(1)
+    plain = y - z @ np.linalg.lstsq(z, y, rcond=None)[0]
+    np.testing.assert_allclose(found, plain / (1 - leverage) ** power, atol=1e-5)
 
 
 def test_nothing_is_added_to_linear_data():

@@ -114,13 +114,13 @@ def test_only_a_small_fit_has_a_spare_thread():
         return threading.get_ident(), torch.get_num_threads()
 
     with threads_for(*SMALL), meanwhile(work) as ahead:
-        thread, limit = ahead.result()
+        thread, limit = ahead()
     assert thread != threading.get_ident() and limit == 1
     with threads_for(*LARGE), meanwhile(work) as ahead:
-        assert ahead is None
+        assert ahead() == (threading.get_ident(), 1)
     torch.set_num_threads(1)
     with threads_for(*SMALL), meanwhile(work) as ahead:
-        assert ahead is None
+        assert ahead() == (threading.get_ident(), 1)
 
 
 def test_an_interruption_stops_the_spare_thread():
@@ -133,7 +133,8 @@ def test_an_interruption_stops_the_spare_thread():
 
     with pytest.raises(KeyboardInterrupt), threads_for(*SMALL), meanwhile(work) as ahead:
         raise KeyboardInterrupt
-    assert isinstance(ahead.exception(), CancelledError)
+    with pytest.raises(CancelledError):
+        ahead()
     assert set(threading.enumerate()) <= before and limits() == (3, 3, 3)
 
 

@@ -83,7 +83,9 @@ def with_learned(sample: Sample, learned: Learned) -> tuple[Sample, LearnedRoles
     listed = [False] * len(sample.design.names)
     kept = listed + [name in learned.predictions for name in names]
     shrunk = [listed + [name != _prediction_name(arm, False) for name in names] for arm in (0, 1)]
-    return replace(sample, design=design), LearnedRoles(np.array(kept), np.array(shrunk))
+    outcome_learned = any(_prediction_name(arm, False) in names for arm in (0, 1))
+    roles = LearnedRoles(np.array(kept), np.array(shrunk), outcome_learned)
+    return replace(sample, design=design), roles
 
 
 def _rank_of(sample: Sample, arm: int) -> tuple[int, float]:

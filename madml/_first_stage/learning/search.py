@@ -146,7 +146,12 @@ class Search:
             link = self.inverse[place] / self.inverse[place, place]
             self.coef = np.delete(self.coef - link * self.coef[place], place)
             self.columns = np.delete(self.columns, place, 0)
-            self._refit()
+            if self.problem.logistic:
+                self._refit()
+            else:  # for least squares, the update above is exact
+                inverse = self.inverse - np.outer(link, self.inverse[place])
+                self.inverse = np.delete(np.delete(inverse, place, 0), place, 1)
+                self.index = self.coef @ self.columns
 
     def _start_round(self) -> None:
         """Turn the next Newton step into plain least squares on orthonormal columns."""

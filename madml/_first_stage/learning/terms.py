@@ -75,7 +75,7 @@ class Variable:
         The fall is returned too. `model` (n, s) has orthonormal columns. Running sums over the
         bins score every knot at once.
         """
-        rows = np.flatnonzero(parent)  # often a small share, as under a step or in one arm
+        rows = np.flatnonzero(parent != 0)  # often a small share, as under a step or in one arm
         x, bins, count = self.values[rows], self.bins[rows], len(self.knots) + 1
         # This matrix sums parent, parent x and parent x^2, each times a column, within each bin.
         entries, places = np.empty((len(rows), 3)), np.empty((len(rows), 3), dtype=np.int32)
