@@ -24,29 +24,28 @@ class Screen:
         self._starts = np.cumsum([0, *map(len, blocks[:-1])])
         self._ranks = np.vstack([variables[v].shaped("rank") for v in chosen], dtype=np.float32)
         self._root = np.zeros(0)
-        self._columns: dict[Term, np.ndarray] = {}  # of the last round's parents, weighted
         self._sizes: dict[Term, np.ndarray] = {}  # a parent's sum of squares with each probe
 
     def weigh_rows(self, root: np.ndarray) -> None:
         """Set the roots of the rows' weights. Least squares never changes them; log odds do."""
+        root = root.astype(np.float32)
         if np.array_equal(root, self._root):
             return
-        self._root, self._columns = root, {}
-        self._weighted_ranks = self._ranks * root.astype(np.float32) ** 0.5
+        self._root, self._sizes = root, {}
+        self._weighted_ranks = self._ranks * root**0.5
         squares = self._weighted_ranks**2
         self._crossed_sizes = squares @ squares.T + 1e-3
 
     def with_parents(self, parents: list[Term], residual: np.ndarray, noise: float) -> np.ndarray:
         """Score each parent times each variable, as (p, v): its line, or all its probes at once."""
-        new = [parent for parent in parents if parent not in self._columns]
-        added = self.variables.weighted_columns(new, self._root)
-        self._columns |= zip(new, added)
-        self._columns = {parent: self._columns[parent] for parent in parents}
-        with meanwhile(lambda _: added**2 @ self._squared_probes.T + 1e-3) as sizes:
-            scores = np.array(list(self._columns.values()))
-            scores *= residual.astype(np.float32)
-            products = scores @ self._probes.T
-            self._sizes |= zip(new, sizes())
+        columns = self.variables.rough_columns(parents)
+        columns *= self._root
+        new = {parent: row for row, parent in enumerate(parents) if parent not in self._sizes}
+        with meanwhile(
+            lambda _: columns[list(new.values())] ** 2 @ self._squared_probes.T
+        ) as sizes:
+            products = (columns * residual.astype(np.float32)) @ self._probes.T
+            self._sizes |= zip(new, sizes() + 1e-3)
         ratios = products**2 / np.array([self._sizes[parent] for parent in parents]) / noise
         together = np.add.reduceat(ratios - 1, self._starts, axis=1)
         return np.maximum(ratios[:, self._starts], together)

@@ -210,7 +210,7 @@ class Search:
         return float(np.minimum(scores @ scores, changes @ changes))  # the jackknife's
 
     def _lines(self) -> Iterator[tuple[Term, int]]:
-        parents = self.variables.weighted_columns(self.roots, self.root)
+        parents = self.variables.rough_columns(self.roots) * self.root.astype(np.float32)
         controls = self.variables.matrix[:-1]
         products = (parents * self.residual.astype(np.float32)) @ controls.T
         promise = products**2 / (np.einsum("pn,pn->p", parents, parents)[:, None] + 1e-9)

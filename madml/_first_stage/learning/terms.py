@@ -15,6 +15,7 @@ SMOOTH = ("line", "square", "rank")
 MIRRORS = {"above": "below", "below": "above", "rise": "fall", "fall": "rise"}
 KNOT_QUANTILES = np.arange(1, 100) / 100
 MIN_ROWS = 10  # on which a step or a bend is not zero
+REMEMBERED_TERMS = 500
 
 
 class Factor(NamedTuple):
@@ -125,6 +126,7 @@ class Variables:
         self.matrix = np.vstack([controls, marker], dtype=np.float32)
         self.marker = len(controls)
         self._made: dict[int, Variable] = {}
+        self._rough: dict[Term, np.ndarray] = {}
 
     def __getitem__(self, index: int) -> Variable:
         if index not in self._made:
@@ -139,12 +141,14 @@ class Variables:
             column *= self[variable].shaped(shape, knot, values)
         return column
 
-    def weighted_columns(self, terms: list[Term], root: np.ndarray) -> np.ndarray:
-        """Return the terms' columns times `root`, in single precision."""
-        columns = np.empty((len(terms), len(root)), dtype=np.float32)
-        for row, term in zip(columns, terms):
-            row[:] = self.column(term) * root
-        return columns
+    def rough_columns(self, terms: list[Term]) -> np.ndarray:
+        """Stack the terms' columns in single precision. Most recur from one search to the next."""
+        if len(self._rough) > REMEMBERED_TERMS:
+            self._rough.clear()
+        for term in terms:
+            if term not in self._rough:
+                self._rough[term] = self.column(term).astype(np.float32)
+        return np.array([self._rough[term] for term in terms])
 
     def of_controls(self, term: Term) -> Term:
         """Return the term without its arm indicator."""
