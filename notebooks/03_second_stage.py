@@ -384,9 +384,10 @@ beta = Q_inverse @ omega @ y
 # also needs each outcome's error. A residual $r$ is too small for that, because the fit has moved
 # toward it. With equal errors, residual $i$ has $\sum_l (I - H)_{il}^2$ of the error's variance,
 # so we divide by the square root of that. With clusters, madml corrects a whole cluster's
-# residuals at once. Without them, it has a more cautious rule for two cases in which $H$ itself
-# can depend on the errors: unequal sampling weights, and more controls than the arm has rows. It
-# then divides by $1 - H_{ii}$, which gives the residual of a fit without row $i$.
+# residuals at once. Without them, it has a more cautious rule for three cases in which $H$ itself
+# can depend on the errors: unequal sampling weights, more controls than the arm has rows, and
+# controls that were learned from the outcome. It then divides by $1 - H_{ii}$, which gives the
+# residual of a fit without row $i$.
 #
 # Row $i$'s share of the error in $\hat\beta$ is
 #
@@ -526,14 +527,17 @@ print(
 # The learned terms join the controls. So do the predictions: each arm's outcome, and the log odds
 # of treatment if those were learned. A last search, of the sum and the difference of the two
 # models' residuals, adds terms that are too weak to find in either model alone. Then the first
-# stage and the refit run as before, with two changes. The predictions are always in $S$. And in an
-# arm's regressions, every learned control but that arm's own prediction gets 25 rows' worth of
-# ridge penalty. A learned step may hardly vary in one arm, and its slope there would otherwise be
-# noise that is extrapolated to everyone else.
+# stage and the refit run as before, with three changes.
 #
-# Here neither change matters: with no lasso penalty every control is in $S$, and the arm's own
-# prediction already holds the step. So we can check our work by listing the new columns as ordinary
-# controls.
+# - The predictions are always in $S$.
+# - In an arm's regressions, every learned control but that arm's own prediction gets 25 rows' worth
+#   of ridge penalty. A learned step may hardly vary in one arm, and its slope there would otherwise
+#   be noise that is extrapolated to everyone else.
+# - If the outcome was learned, the variance uses the more cautious residuals of the refit's step 6.
+#
+# Here the first two do not matter: with no lasso penalty every control is in $S$, and the arm's own
+# prediction already holds the step. So if we list the new columns as ordinary controls, we should
+# get the module's curve, with slightly smaller standard errors.
 
 # %%
 common = regressors[:, 6:] @ coef[6:]
@@ -542,8 +546,10 @@ options = COLUMNS | {"basis": madml.BSpline(2, 0), "penalty": (0, 0)}
 module = madml.fit(stepped, **options)
 options["controls"] = ["z1", "z2", "step", "m0", "m1"]
 by_hand = madml.fit(learned, **options, learner=None)
-np.testing.assert_allclose(module.cate(), by_hand.cate(), atol=1e-4)
-print("The fit with our own learned controls equals madml's.\n")
+np.testing.assert_allclose(module.cate().estimate, by_hand.cate().estimate, atol=1e-4)
+larger = module.cate().std_error / by_hand.cate().std_error - 1
+print("The curve with our own learned controls equals madml's.")
+print(f"madml's standard errors are {larger.min():.1%} to {larger.max():.1%} larger.\n")
 module
 
 # %% [markdown]
