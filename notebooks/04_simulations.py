@@ -370,10 +370,10 @@ summarise(pd.concat([own, many_weak], ignore_index=True).query("method == 'refit
 ].round(3)
 
 # %% [markdown]
-# With more controls than rows, and with heavy tails, the band is at its level. In the rest it
-# covers 92% to 93% of the time, which is about two Monte Carlo errors short. Treat a 95% band as
-# slightly too narrow when few rows are treated, when the basis cannot draw the curve, or when
-# confounding is spread thinly over many controls.
+# With more controls than rows, with heavy tails and with a rare treatment, the band is at its level
+# or a little above. In the other two it covers 93% of the time, which is one or two Monte Carlo
+# errors short. Treat a 95% band as slightly too narrow when the basis cannot draw the curve, or
+# when confounding is spread thinly over many controls.
 #
 # ## What each step of the default method buys
 #
@@ -418,9 +418,9 @@ nonlinear[SHOWN].rename(index={"refit": "learned controls"}).round(3)
 
 # %% [markdown]
 # With the listed controls alone, the band misses more often than it covers, and the fit gives no
-# warning. Learned controls remove nearly all of the bias, and the band is no wider. It falls
-# short in the last design, which has 60 controls to search with only 1,000 rows. The band
-# allows neither for that search nor for whatever the learner misses.
+# warning. Learned controls remove nearly all of the bias, and the band is no wider. Coverage is a
+# point or two short in the two designs with only 1,000 rows. Leave-one-out residuals allow only
+# roughly for the search, and not at all for whatever the learner misses.
 #
 # ## Clusters, weights, groups, two variables and tests
 #
@@ -470,8 +470,7 @@ _ = save_figure(figure, output_dir, "simulations_extensions")
 # %% [markdown]
 # [The coverage page](../docs/coverage.md) has these figures as a table. The bars are 95% intervals
 # for the Monte Carlo error. A test shares its calibration with a band, so the test of "zero"
-# rejects exactly when the band leaves zero out. The weak spot is a rare treatment, where that
-# happens about 7% of the time with no effect.
+# rejects exactly when the band leaves zero out. Every size is within a point and a half of 5%.
 #
 # ## Awkward variances
 #
