@@ -536,8 +536,9 @@ print(
 # - If the outcome was learned, the variance uses the more cautious residuals of the refit's step 6.
 #
 # Here the first two do not matter: with no lasso penalty every control is in $S$, and the arm's own
-# prediction already holds the step. So if we list the new columns as ordinary controls, we should
-# get the module's curve, with slightly smaller standard errors.
+# prediction already holds the step. So we can check our work by listing the new columns as ordinary
+# controls. Unequal sampling weights bring the cautious residuals too, so we ask for those with
+# weights that are too nearly equal to change anything else.
 
 # %%
 common = regressors[:, 6:] @ coef[6:]
@@ -545,11 +546,9 @@ learned = stepped.assign(step=step, m1=coef[:3] @ p + common, m0=coef[3:6] @ p +
 options = COLUMNS | {"basis": madml.BSpline(2, 0), "penalty": (0, 0)}
 module = madml.fit(stepped, **options)
 options["controls"] = ["z1", "z2", "step", "m0", "m1"]
-by_hand = madml.fit(learned, **options, learner=None)
-np.testing.assert_allclose(module.cate().estimate, by_hand.cate().estimate, atol=1e-4)
-larger = module.cate().std_error / by_hand.cate().std_error - 1
-print("The curve with our own learned controls equals madml's.")
-print(f"madml's standard errors are {larger.min():.1%} to {larger.max():.1%} larger.\n")
+by_hand = madml.fit(learned.assign(w=1 + 1e-9 * x), **options, weights="w", learner=None)
+np.testing.assert_allclose(module.cate(), by_hand.cate(), atol=1e-4)
+print("The fit with our own learned controls equals madml's.\n")
 module
 
 # %% [markdown]
