@@ -1,0 +1,25 @@
+"""The one kind of message that a fit has for its user."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+# The summary and the report show every message. Its level says what else happens:
+#   "note"      how an input was read, or what was done. It cannot move the answer.
+#   "learned"   a note about the learned controls, which has a heading of its own.
+#   "caution"   a reason to doubt the bands that would be noise as a Python warning.
+#   "data"      a column may not mean what the user thinks. It is raised as a `DataWarning`.
+#   "overlap"   part of the estimate rests on too little. It is raised as an `OverlapWarning`.
+Level = Literal["note", "learned", "caution", "data", "overlap"]
+
+
+class Message(NamedTuple):
+    """One or more full sentences, and how serious they are."""
+
+    level: Level
+    text: str
+
+
+def texts(messages: Iterable[Message], *levels: Level) -> list[str]:
+    """Return the text of the messages at these levels, level by level."""
+    messages = list(messages)
+    return [message.text for level in levels for message in messages if message.level == level]
