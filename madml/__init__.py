@@ -15,7 +15,7 @@ from madml._reading.files import read_table
 from madml._result.fit import Fit, load
 from madml._sample.basis_choices import BSpline, CustomBasis, Polynomial
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BSpline",

@@ -7,11 +7,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from madml._errors import DataWarning, OverlapWarning, require_choice
+from madml._errors import DataWarning, OverlapWarning, require_choice, require_count
 from madml._first_stage.penalty_rules import Rule
+from madml._messages import texts
+from madml._method import Method
 from madml._result.fit import Fit
 from madml._sample.basis_choices import BasisChoice
-from madml._sample.sample import prepare_sample
+from madml._sample.sample import Sample, prepare_sample
 
 METHODS = ("refit", "paper", "dml")
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
@@ -71,38 +73,56 @@ def fit(
         control: With `treated`, picks two arms of a treatment that has more.
         propensity: A column, or a number, of known chances of treatment, as in an experiment.
 
+    Returns:
+        A `Fit`. Start with its `summary`, `cate` and `plot`.
+
     Raises:
         InputError: The data or an argument cannot be used. The message says what to do.
         OverlapError: The arms are too unlike each other for an estimate to exist.
+
+    Example:
+        >>> births = madml.datasets.birthweight()
+        >>> fit = madml.fit(
+        ...     births, outcome="bweight", treatment="mbsmoke", by="mage", controls="medu + fbaby"
+        ... )
+        >>> fit.cate([20, 30]).shape
+        (2, 7)
     """
-    from madml._pipeline import Estimator, Method  # here, so that importing madml needs no PyTorch
+    # Here, so that importing madml needs no PyTorch.
+    from madml._first_stage.models import choose_device
+    from madml._pipeline import Context, estimate
 
     require_choice("method", method, METHODS)
+    require_count("seed", seed, 0)
     choice = Method(method, penalty, clip_propensity, clip_outcome, learner)
-    sample = prepare_sample(
-        data,
-        outcome=outcome,
-        treatment=treatment,
-        by=by,
-        controls=controls,
-        basis=basis,
-        treated=treated,
-        weights=weights,
-        cluster=cluster,
-        missing=missing,
-        scaling=scaling,
-        target=target,
-        control=control,
-        propensity=propensity,
-    )
-    for message in sample.data_warnings:
-        warnings.warn(message, DataWarning, stacklevel=2)
+
+    def checked_sample() -> Sample:
+        sample = prepare_sample(
+            data,
+            outcome=outcome,
+            treatment=treatment,
+            by=by,
+            controls=controls,
+            basis=basis,
+            treated=treated,
+            weights=weights,
+            cluster=cluster,
+            missing=missing,
+            scaling=scaling,
+            target=target,
+            control=control,
+            propensity=propensity,
+        )
+        for text in texts(sample.messages, "data"):  # now, and not after a long wait
+            warnings.warn(text, DataWarning, stacklevel=3)
+        return sample
+
     with _progress_bar(progress) as report:
-        estimator = Estimator(sample, seed, device, report)
-        del sample  # the estimator frees its design matrix if learned controls replace it
-        record = estimator.estimate(choice, compare=True)
-    for message in record.diagnosis.warnings:
-        warnings.warn(message, OverlapWarning, stacklevel=2)
+        context = Context(int(seed), choose_device(device), report)
+        # The sample gets no name here, so its design matrix is freed if a wider one replaces it.
+        record = estimate(checked_sample(), choice, context, compare=True)
+    for text in texts(record.messages, "overlap"):
+        warnings.warn(text, OverlapWarning, stacklevel=2)
     return Fit(record)
 
 

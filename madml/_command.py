@@ -101,10 +101,32 @@ def analyse(
     contrast: Any = None,
     like: Any = None,
 ) -> Fit:
-    """Read a file, fit, write the report into `output_dir`, and return the fit.
+    """Read a file, fit, and write the report, as the `madml` command does.
 
-    The options are those of `madml --help`. Where one takes several names or values, give a list,
-    or one text with commas or spaces. With `data_file=None`, the data are madml's births.
+    Where an option takes several names or values, give a list, or one text with commas or spaces.
+
+    Args:
+        data_file: A file that `read_table` reads, or None for madml's births.
+        outcome, treatment, by, controls, treated, control, target: The question, as in `fit`.
+        output_dir: The folder for the report.
+        groups: Numeric columns to treat as categories.
+        weights, cluster, propensity, missing, method, seed, device: As in `fit`.
+        sheet, encoding, decimal: As in `read_table`.
+        learner: "auto", or "none" for the listed controls alone.
+        penalty: "bootstrap" or "cross-validated".
+        degree, knots: As in `BSpline`. With neither, the basis is that of `fit`.
+        level, scale, over, contrast, like: As in `Fit.report`.
+
+    Returns:
+        The `Fit`.
+
+    Example:
+        >>> fit = madml.analyse(
+        ...     None, outcome="bweight", treatment="mbsmoke", controls="medu, fbaby",
+        ...     output_dir="average",
+        ... )
+        >>> madml.load("average/fit.npz").ate().equals(fit.ate())
+        True
     """
     require_choice("penalty", penalty, tuple(PENALTIES))
     require_choice("learner", str(learner).lower(), ("auto", "none"))
@@ -242,7 +264,7 @@ def _complain(kind: str, message: object) -> None:
 
 
 def _safe_folder(output_dir: str, data_file: object) -> Path:
-    from madml._result import report  # it imports Matplotlib, which --help can do without
+    from madml._report import report  # it imports Matplotlib, which --help can do without
 
     folder = report.usable_folder(output_dir)
     data = Path(str(data_file)).expanduser()
@@ -281,7 +303,7 @@ def _names_or_formula(value: object, columns: Collection[str]) -> list[str] | st
         return names
     if not isinstance(value, list | tuple):
         return str(value)
-    # The shell has cut it into words: either a formula without quotes, or a list of terms.
+    # The shell has cut it into words: either a formula without quotes, or a list of its pieces.
     words = [f"`{x}`" if x in columns and not x.isidentifier() else x for x in map(str, value)]
     cut = any(re.search(r"^[-+*:^]|[-+*:^,]$", word) for word in words)
     return (" " if cut else " + ").join(words)

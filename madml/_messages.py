@@ -19,6 +19,11 @@ class Message(NamedTuple):
     text: str
 
 
+def at_level(level: Level, sentences: Iterable[str]) -> list[Message]:
+    """Give each of some texts the same level."""
+    return [Message(level, text) for text in sentences]
+
+
 def texts(messages: Iterable[Message], *levels: Level) -> list[str]:
     """Return the text of the messages at these levels, level by level."""
     messages = list(messages)

@@ -1,11 +1,14 @@
-"""Keep the first release's pickles loadable. They name classes by modules that have since moved."""
+"""Keep the releases' pickles loadable. They name classes by modules that have since moved."""
 
 import sys
 from types import ModuleType, SimpleNamespace
 
+from madml._additions import repair
 from madml._first_stage import penalty_rules
 from madml._result import diagnostics, summary
+from madml._result.fit import Fit
 from madml._sample import basis, basis_choices
+from madml._second_stage.projection import Projection
 
 
 def register_old_modules() -> None:
@@ -17,7 +20,11 @@ def register_old_modules() -> None:
         "_basis": basis_choices,
         "_diagnostics": diagnostics,
         "_estimate": stand_in,
+        "_first_stage.refit": repair,
         "_rules": penalty_rules,
         "_summary": summary,
     }
     sys.modules.update({f"madml.{name}": module for name, module in moved.items()})
+    # These two modules have become folders.
+    vars(sys.modules["madml._result"])["Fit"] = Fit
+    vars(sys.modules["madml._second_stage"])["Projection"] = Projection

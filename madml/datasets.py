@@ -12,6 +12,13 @@ def birthweight() -> pd.DataFrame:
 
     `bweight` is the weight in grams, `mbsmoke` says whether the mother smoked, and `mage` is her
     age. Never use `msmoke` or `lbweight` as a control: they restate the treatment and the outcome.
+
+    Returns:
+        A new DataFrame, with a row for each birth.
+
+    Example:
+        >>> madml.datasets.birthweight().shape
+        (4642, 23)
     """
     package = Path(__file__).parent
     installed = package / "birthweight.csv"  # the wheel's copy of the checkout's file

@@ -17,6 +17,11 @@ METHOD_COLOURS = {"refit": COLOURS[0], "paper": COLOURS[1], "dml": COLOURS[2]}
 
 
 def use_style() -> None:
+    """Give Matplotlib's figures and pandas' tables the notebooks' look, from now on.
+
+    Example:
+        >>> use_style()
+    """
     mpl.rcParams.update(
         {
             "axes.prop_cycle": cycler(color=COLOURS),
@@ -33,6 +38,20 @@ def use_style() -> None:
 
 
 def save_figure(figure: Figure, folder: str, name: str) -> Path:
+    """Save a figure as a PNG file that a rerun reproduces byte for byte.
+
+    Args:
+        figure: A Matplotlib figure.
+        folder: Where to write. It is made if it is missing.
+        name: The file's name, without ".png".
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> save_figure(fit.plot().figure, "figures", "smoking").name
+        'smoking.png'
+    """
     path = Path(folder) / f"{name}.png"
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130, metadata={"Software": None})
@@ -40,7 +59,18 @@ def save_figure(figure: Figure, folder: str, name: str) -> Path:
 
 
 def data_file(name: str) -> Path:
-    """Find a file of the repository's `data/`, from the repository or from `notebooks/`."""
+    """Find a file of the repository's `data/`, from the repository or from `notebooks/`.
+
+    Args:
+        name: The file's name.
+
+    Returns:
+        Its path. An `InputError` says so if there is no such file.
+
+    Example:
+        >>> data_file("birthweight.csv").is_file()
+        True
+    """
     for root in (Path.cwd(), Path.cwd().parent, Path(__file__).parents[1]):
         if (root / "data" / name).exists():
             return root / "data" / name

@@ -2,10 +2,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import expit
 
 import madml
-from madml._pipeline import Estimator
+from madml._first_stage.lassos import FirstStage
+from madml._first_stage.models import Tasks
+from madml._pipeline import Context
 from madml._sample.sample import prepare_sample
 
 ROOT = Path(__file__).parents[1]
@@ -13,6 +16,7 @@ CONTROLS = ["a", "b", "c", "e"]
 COLUMNS = {"outcome": "y", "treatment": "d", "by": "x", "controls": CONTROLS}
 METHODS = ["refit", "paper", "dml"]
 QUICK = madml.Bootstrap(draws=300)
+CONTEXT = Context(seed=0, device=torch.device("cpu"))
 
 
 def toy(rows=400, seed=0, extra=0):
@@ -26,14 +30,17 @@ def toy(rows=400, seed=0, extra=0):
 
 
 def fit(data, **options):
-    """A quick fit. The toy data are linear, so learning is off unless a test asks for it."""
-    return madml.fit(
-        data, **(COLUMNS | {"penalty": QUICK, "device": "cpu", "learner": None} | options)
-    )
+    """The default method, with fewer bootstrap draws."""
+    return madml.fit(data, **(COLUMNS | {"penalty": QUICK, "device": "cpu"} | options))
 
 
-def estimator(data, **options):
-    return Estimator(prepare_sample(data, **(COLUMNS | options)), device="cpu")
+def prepare(data, **options):
+    return prepare_sample(data, **(COLUMNS | options))
+
+
+def first_stage(sample):
+    """The paper's lassos, posed and not yet fitted."""
+    return FirstStage(Tasks(sample, True, CONTEXT.device, CONTEXT.report), CONTEXT.seed)
 
 
 def numbers(result, **options):

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -8,24 +9,45 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 
-# Each folder or module may import only from itself and from those before it.
-LAYERS = """_errors _limits _reading _sample solver _first_stage _second_stage _result _old_pickles
-_pipeline _api datasets notebook simulation _command __main__""".split()  # noqa: SIM905
+# Each folder or module may import only from itself and from those before it. `Fit` writes the
+# report, so it comes later than the rest of its folder.
+LAYERS = """_errors _limits _messages _threads _reading _sample solver _first_stage _second_stage
+_additions _method _result _report _result.fit _old_pickles _pipeline _api datasets notebook
+simulation _command __main__""".split()  # noqa: SIM905
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "madml").rglob("*.py")
+}
 
 
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom | ast.Import):
-            start = f"{'madml.' * node.level}{node.module}." if hasattr(node, "module") else ""
-            names = (f"{start}{alias.name}.the whole package".split(".") for alias in node.names)
-            yield from (parts[1] for parts in names if parts[0] == "madml")
+def imported_by(module):
+    """Yield each file of madml that a module imports, even inside a function or for types."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            if node.module in MODULES:
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                yield from (name if name in MODULES else node.module for name in names)
+
+
+def layer(module):
+    if module == "madml":
+        return len(LAYERS)
+    name = module.removeprefix("madml.")
+    return LAYERS.index(name if name in LAYERS else name.split(".")[0])
 
 
 def test_imports_flow_one_way():
-    package = ROOT / "madml"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        layer = path.relative_to(package).parts[0].removesuffix(".py")
-        assert set(imported_layers(path)) <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+    for module in MODULES:
+        assert [name for name in imported_by(module) if layer(name) > layer(module)] == [], module
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: set(imported_by(module)) for module in MODULES}
+    assert "madml._report.report" in graph["madml._result.fit"]  # so lazy imports are seen
+    graphlib.TopologicalSorter(graph).prepare()  # its error names any circle
 
 
 @pytest.fixture(scope="module")

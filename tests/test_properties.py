@@ -6,12 +6,24 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import CONTROLS, METHODS, QUICK, ROOT, assert_same, estimator, fit, numbers, toy
+from helpers import (
+    CONTROLS,
+    METHODS,
+    QUICK,
+    ROOT,
+    assert_same,
+    first_stage,
+    fit,
+    numbers,
+    prepare,
+    toy,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
-from madml._first_stage.refit import Refitter, Repair
-from madml._first_stage.signals import arm_signals
+from madml._additions.refit import Refitter
+from madml._additions.repair import Repair
+from madml._first_stage.aipw import Clipping
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
 seeds, methods = st.integers(0, 10_000), st.sampled_from(METHODS)
@@ -51,10 +63,10 @@ def test_each_refit_signal_is_finite(seed, rows, extra, binary):
     noise = data.filter(like="z")
     data[list(noise)] = noise > 1.8 if binary else noise**5
     data["x"] = np.linspace(0, 1, rows)
-    stage = estimator(data, controls=[*CONTROLS, *noise]).first_stage()
+    stage = first_stage(prepare(data, controls=[*CONTROLS, *noise]))
     fits = stage.fit(QUICK)
     for arm in (0, 1):
-        signals = arm_signals(fits, Refitter(fits, Repair()), arm, None, None)
+        signals = Refitter(fits, Repair()).signals(Clipping(), arm)
         parts = (signals.moments, signals.fitted, signals.outcome_weights, signals.residuals)
         assert all(np.isfinite(part).all() for part in parts)
 

@@ -1,5 +1,6 @@
-"""What was written with, or against, the first release must keep working."""
+"""What was written with, or against, a release must keep working."""
 
+import dataclasses
 import json
 import pickle
 import pickletools
@@ -7,21 +8,23 @@ import pickletools
 import numpy as np
 import pandas as pd
 import pytest
-from fixtures import released_program
+from fixtures import released_program, second_program
 from helpers import ROOT
 
 import madml
-from madml.simulation import PaperDesign, run
+from madml import solver
+from madml._messages import texts
+from madml.simulation import DESIGNS, PaperDesign, Repair, ScriptDesign, run
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-def stored(name):
-    return json.loads((FIXTURES / f"released_{name}.json").read_text())
+def stored(name, release="released"):
+    return json.loads((FIXTURES / f"{release}_{name}.json").read_text())
 
 
-def unpickled(name):
-    return pickle.loads((FIXTURES / f"released_{name}.pickle").read_bytes())
+def unpickled(name, release="released"):
+    return pickle.loads((FIXTURES / f"{release}_{name}.pickle").read_bytes())
 
 
 @pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
@@ -81,3 +84,72 @@ def test_without_a_learner_the_estimates_are_the_first_releases(births, name, op
     fit = madml.fit(data, **released_program.ROLES | options, controls=controls, learner=None)
     found = [fit.ate().estimate, *fit.cate().estimate[::20]]
     np.testing.assert_allclose(found, stored("estimates")[name], rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
+def test_a_program_that_makes_each_call_of_the_second_release(tmp_path):
+    found, expected = second_program.main(tmp_path), stored("program", "second")
+    for name, names in expected["names"].items():  # columns, files and designs may be added to
+        assert [x for x in found["names"][name] if x in names] == names, name
+    for name, numbers in expected["exact"].items():
+        np.testing.assert_allclose(found["exact"][name], numbers, 1e-5, 1e-9, err_msg=name)
+    for name, [(estimate, std_error)] in expected["estimates"].items():
+        assert found["estimates"][name][0][0] == pytest.approx(estimate, abs=std_error), name
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("source", ["file", "pickle"])
+def test_a_fit_of_the_second_release_opens_whole(source, saved_again):
+    path, expected = FIXTURES / "second_fit.npz", stored("fit", "second")
+    fit, at = unpickled("fit", "second") if source == "pickle" else madml.load(path), expected["at"]
+    fit = pickle.loads(pickle.dumps(fit)) if saved_again else fit
+    tables = {"cate": fit.cate(at), "ratio": fit.cate(at, scale="ratio", over=(0.1, 0.9))}
+    tables |= {"control": fit.potential_outcome(0, at), "trend": fit.trend().reset_index()}
+    tables |= {"diagnostics": fit.diagnostics(), "overlap": fit.overlap()}
+    for name, table in (tables | {"balance": fit.balance().reset_index()}).items():
+        pd.testing.assert_frame_equal(table, pd.DataFrame(expected[name]), rtol=1e-9)
+    rows = {"ate": fit.ate(), "zero": fit.test("zero"), "constant": fit.test("constant")}
+    rows |= {"contrast": fit.contrast(0.8, 0.2), "sensitivity": fit.sensitivity(like="a")}
+    for name, row in rows.items():
+        np.testing.assert_allclose(row, expected[name], err_msg=name)
+    # The formula, and every message under its heading.
+    assert "Formula: a, b, age, ward, one, a:x" in fit.summary()
+    assert fit.summary().split("Warnings:")[1] == expected["summary"].split("Warnings:")[1]
+
+
+@pytest.mark.parametrize("name", ["fit_v1", "fit_v2", "fit_v3", "released_fit", "second_fit"])
+def test_each_message_of_an_old_file_gets_its_level(name):
+    with np.load(FIXTURES / f"{name}.npz") as arrays:
+        header = json.loads(arrays["header"].tobytes())
+    old = header["about"] | header["diagnosis"]
+    fits = [madml.load(FIXTURES / f"{name}.npz")]
+    fits += [unpickled("fit")] if name == "released_fit" else []
+    levels = {"warnings": "overlap", "cautions": "caution", "learned": "learned", "notes": "note"}
+    for fit in fits:
+        for key, level in levels.items():
+            assert texts(fit._record.messages, level) == old.get(key, [])
+
+
+def test_pickled_settings_of_the_second_release_open():
+    old = unpickled("settings", "second")
+    assert (old["repair"], old["script"]) == (Repair(borrow=False), ScriptDesign("S2", 300))
+    assert old["designs"].items() <= DESIGNS.items()
+    np.testing.assert_allclose(old["truth"].curve, DESIGNS["ratio, wrong outcome"].truth().curve)
+    assert old["bases"][:2] == (madml.BSpline(1, [2.0]), madml.Polynomial(3))
+    assert old["rule"] == madml.Bootstrap(draws=50, pilot=madml.CrossValidated(grid="script"))
+    assert repr(old["summary"]) == stored("fit", "second")["summary"]
+    assert isinstance(old["warning"], madml.DataWarning)
+    for solution in old["solutions"]:
+        np.testing.assert_allclose(solver.solve(solution.loss, 0.02).coef, solution.coef, atol=1e-6)
+
+
+def test_a_checkpoint_of_the_second_release_resumes(tmp_path):
+    path = tmp_path / "study.npz"
+    path.write_bytes((FIXTURES / "second_checkpoint.npz").read_bytes())
+    design = dataclasses.replace(DESIGNS["three arms, wrong outcome"], rows=400)
+    methods = {"refit": {}, "part": {"method": Repair(sweep=False), "learner": None}}
+    table = run(design, methods, replications=4, seed=5, workers=1, checkpoint=path, progress=False)
+    expected = pd.read_csv(FIXTURES / "second_checkpoint.csv")
+    scores = expected.columns.drop(["method", "bias_product", "failure"])
+    np.testing.assert_allclose(table.query("replication < 3")[scores], expected[scores])
+    assert len(table) == 8

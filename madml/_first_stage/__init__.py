@@ -1,5 +1,5 @@
-"""The propensity and outcome models, and the signals that they give.
+"""The paper's first stage: the propensity and outcome models, and the signals that they give.
 
-In: a `Sample` and a penalty rule. Learned controls join the listed ones, a lasso is fitted for each
-arm, basis term and model, and the default method refits them. Out: `Signals` for each arm.
+In: a `Sample` and a penalty rule. A lasso is fitted for each arm, basis term and model. Out:
+`Signals` for each arm. Nothing here knows of `_additions/`.
 """

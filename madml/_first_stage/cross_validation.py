@@ -1,4 +1,13 @@
-"""Choose each task's penalty by cross-validation."""
+"""Choose each task's penalty by cross-validation.
+
+This gives the pilot penalties of the paper's section 2.3 ("Penalty Parameter Selection"), or the
+final ones of its appendix "Alternative CV-Type Method for Penalty Parameter Selection":
+
+    lambda = argmin over a grid of  sum over folds of  held-out loss(the lasso without the fold).
+
+The printed grid is c sqrt(log(d)^3 / n), for a range of c. docs/paper.md says why the default
+grid descends from each task's own lambda_max instead.
+"""
 
 import math
 

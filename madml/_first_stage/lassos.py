@@ -1,4 +1,13 @@
-"""Fit the propensity and outcome lassos of every task under a penalty rule."""
+"""Fit the propensity and outcome lassos of every task under a penalty rule.
+
+Each minimises a loss from `models.py` plus a penalty, as in the paper's section 2.2:
+
+    gamma_j = argmin  propensity loss + lambda_gamma,j |gamma|_1
+    alpha_j = argmin  outcome loss, given gamma_j, + lambda_alpha,j |alpha|_1
+
+`FirstStage._bootstrapped` follows section 2.3 ("Penalty Parameter Selection"): pilot fits, then
+bootstrapped penalties, then the final fits. The floor on lambda_alpha comes from section 3.1.
+"""
 
 from dataclasses import dataclass
 
@@ -17,13 +26,12 @@ from madml._first_stage.models import (
 )
 from madml._first_stage.penalty_bootstrap import bootstrap_penalties, draw_normals
 from madml._first_stage.penalty_rules import Bootstrap, CrossValidated, Pair, Rule
+from madml._messages import Message
 from madml._sample.arms import ARMS
-from madml.solver._losses import Logistic
 from madml.solver._solve import largest_penalty, solve, start_at
 
 OUTCOME_FLOOR = 1 / 5  # bootstrap lambda_alpha >= lambda_gamma / 5, on the standardised outcome
 RAISE_BY = 1.25
-RELAXED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -38,11 +46,12 @@ class Lassos:
 
 @dataclass(frozen=True)
 class Nuisances:
+    """Both models' lassos, for every task."""
+
     tasks: Tasks
     propensity: Lassos
     outcome: Lassos  # on the standardised outcome
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    messages: tuple[Message, ...] = ()
 
 
 class FirstStage:
@@ -91,15 +100,16 @@ class FirstStage:
         alpha_penalty = bootstrap_penalties(pilot_model, pilots.outcome.coef, rule, normals)
         alpha_penalty = torch.maximum(alpha_penalty, OUTCOME_FLOOR * gamma.penalty)
         alpha = fit_raising_penalty(Outcome(self.tasks, gamma.coef), alpha_penalty)
-        warnings = []
+        messages = pilots.messages
         if (raised := gamma.penalty > wanted).any():
-            warnings.append(
+            text = (
                 f"The propensity loss had no minimum at the bootstrap penalty for "
                 f"{self._describe(raised)}, so the penalty was raised, by up to "
                 f"{float((gamma.penalty / wanted)[raised].max()):.3g} times. That arm cannot "
                 "balance the controls there. Use fewer knots, or drop the rows with no overlap."
             )
-        return Nuisances(self.tasks, gamma, alpha, pilots.notes, tuple(warnings))
+            messages += (Message("overlap", text),)
+        return Nuisances(self.tasks, gamma, alpha, messages)
 
     def _pilot(self, rule: CrossValidated | Pair) -> Nuisances:
         if rule not in self._pilots:
@@ -118,18 +128,19 @@ class FirstStage:
     def _fixed_pilot(self, pair: Pair) -> Nuisances:
         gamma_penalty, alpha_penalty = self._penalties(pair)
         gamma = self._unneeded or fit_lassos(self.propensity, gamma_penalty)
-        notes = []
+        messages = []
         if (failed := ~gamma.solved).any():
             spare = self._pilot(CrossValidated())
             gamma_penalty = torch.where(failed, spare.propensity.penalty, gamma_penalty)
             alpha_penalty = torch.where(failed, spare.outcome.penalty, alpha_penalty)
             gamma = fit_raising_penalty(self.propensity, gamma_penalty)
-            notes.append(
+            text = (
                 f"The pilot penalty {pair[0]:g} has no solution for {self._describe(failed)}. "
                 "Cross-validated pilots are used in its place."
             )
+            messages.append(Message("note", text))
         alpha = fit_raising_penalty(Outcome(self.tasks, gamma.coef), alpha_penalty)
-        return Nuisances(self.tasks, gamma, alpha, notes=tuple(notes))
+        return Nuisances(self.tasks, gamma, alpha, tuple(messages))
 
     def _penalties(self, pair: Pair) -> tuple[Tensor, Tensor]:
         ones = self.tasks.weight.new_ones(len(self.tasks))
@@ -142,23 +153,6 @@ class FirstStage:
         found = (divmod(task, self.tasks.per_arm) for task in flags.nonzero()[:, 0].tolist())
         arms = [ARMS[arm] for arm in self.tasks.arms]
         return listing(dict.fromkeys(f"the {arms[arm]} arm ({places[j]})" for arm, j in found))
-
-
-def logistic_propensity(tasks: Tasks, seed: int, kept: Tensor) -> Tensor:
-    """Return one chance of treatment for each row: a logistic lasso's, with little shrinkage left.
-
-    `tasks` are those of "dml", and the controls that `kept` marks are never left out.
-    """
-    if tasks.known is not None:
-        return tasks.known
-    model = LogisticPropensity(tasks)
-    lassos = fit_raising_penalty(model, *cross_validate(model, CrossValidated(), seed))
-    chosen = lassos.coef.any(0) | kept
-    chosen[0] = True
-    whole = model.loss(tasks.batch(1, 2))
-    loss = Logistic(whole.design[chosen], whole.weights, whole.linear[:, chosen])
-    refit = solve(loss, RELAXED_SHARE * lassos.penalty[1:], start_at(loss, lassos.coef[1:, chosen]))
-    return refit.point.eta[0].sigmoid()
 
 
 def fit_lassos(

@@ -1,9 +1,18 @@
 """Pose the first-stage models as batches of losses.
 
+These are the two objectives of the paper's section 2.2 ("Estimator and Inference Procedure"),
+before their penalties. For each basis term p_j:
+
+    propensity    E_n[p_j(X) {D exp(-gamma' Z) + (1 - D) gamma' Z}]
+    outcome       E_n[p_j(X) D exp(-gamma_j' Z) (Y - alpha' Z)^2] / 2
+
+Their `scores` are the residuals U of section 2.3. The benchmark of section 6, "dml", has the usual
+logistic and squared losses in their place.
+
 A task is one arm under one weight function. Tasks are numbered by arm, control first, and then by
 weight. An arm that is itself the target population has no tasks.
 
-Both arms run the same code: D below is the indicator of the task's own arm.
+Both arms run the same code (section 5): D is the indicator of the task's own arm.
 """
 
 from abc import ABC, abstractmethod
@@ -16,9 +25,9 @@ import torch
 from torch import Tensor
 
 from madml._errors import InputError
-from madml._first_stage.population import target_weight
-from madml._first_stage.threads import Result, share_out
+from madml._sample.population import target_weight
 from madml._sample.sample import Sample
+from madml._threads import Result, share_out
 from madml.solver._losses import Calibration, Logistic, Loss, Squared, odds_against
 
 # Problems x rows in a batch. A CPU is fastest while a batch stays in its cache; a GPU when full.
@@ -59,7 +68,7 @@ class Tasks:
         self, sample: Sample, calibrated: bool, device: torch.device, report: Report
     ) -> None:
         self.sample, self.calibrated, self.device, self.report = sample, calibrated, device, report
-        self.design = self.tensor(sample.design.matrix)
+        self.design = self.tensor(sample.controls.matrix)
         self.outcome = self.tensor(sample.outcome)
         self.weight = self.tensor(sample.weight)
         self.target = self.tensor(target_weight(sample))
@@ -86,6 +95,11 @@ class Tasks:
     def of_arm(self, arm: int) -> slice:
         first = self.arms.index(arm) * self.per_arm
         return slice(first, first + self.per_arm)
+
+    def serving(self, arm: int) -> Tensor:
+        """Return the task that serves each term in the arm: its own, or "dml"'s only one."""
+        terms = torch.arange(len(self.terms), device=self.device)
+        return self.of_arm(arm).start + terms % self.per_arm
 
     def odds(self, gamma: Tensor, rows: slice) -> Tensor:
         """Return each row's odds against being in its own arm, as (tasks, rows)."""
@@ -172,7 +186,7 @@ def _copies(values: Tensor, splits: Tensor | None, rows: slice) -> Tensor:
 
 @dataclass(frozen=True)
 class CalibratedPropensity(Model):
-    controls: Tensor | None = None  # a subset of the design's rows, for the refit
+    controls: Tensor | None = None  # a subset of the design's rows to fit on; by default, all
 
     def loss(self, batch: Batch, splits: Tensor | None = None) -> Loss:
         own = _copies(self.tasks.weights(batch, batch.own), splits, batch.own)

@@ -1,5 +1,10 @@
 """Choose each task's penalty by the multiplier bootstrap.
 
+This is the rule of the paper's section 2.3 ("Penalty Parameter Selection"). With U_j the residuals
+of term j's pilot fit, and e_i independent standard normals,
+
+    lambda_j = c0 * a high quantile of  max_l |E_n[e U_j Z_l]|,  given the data.
+
 Given the data, a bootstrapped score is F e for some matrix F and standard normal e. With few
 clusters, F holds their scores and e is the multiplier itself. Otherwise F is a Cholesky factor of
 the score's covariance, which gives the same distribution and is far smaller.
@@ -31,7 +36,7 @@ Pieces = Iterator[tuple[Tensor, Tensor]]
 
 def draw_normals(sample: Sample, draws: int, seed: int) -> np.ndarray:
     """Draw on the CPU, once for all tasks, so that neither device nor batching matters."""
-    width = min(sample.units, len(sample.design.names))
+    width = min(sample.units, len(sample.controls.names))
     return np.random.default_rng([seed, 2]).standard_normal((draws, width), dtype=np.float32)
 
 

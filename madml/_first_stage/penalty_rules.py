@@ -18,6 +18,16 @@ class CrossValidated:
     "script" grid is geometric too, and follows the authors' simulation script in two ways: it looks
     far past a rise in the held-out loss, and its outcome lasso scales each control's penalty by
     that control's spread under the lasso's own weights.
+
+    Args:
+        folds: The number of folds. They keep clusters whole.
+        size: The number of candidate penalties.
+        ratio: The lowest candidate of a geometric grid, as a share of the highest.
+        grid: "geometric", "paper" or "script".
+
+    Example:
+        >>> madml.CrossValidated(folds=3)  # give it to `madml.fit` as penalty=
+        CrossValidated(folds=3, size=10, ratio=0.01, grid='geometric')
     """
 
     folds: int = 5
@@ -45,7 +55,18 @@ class CrossValidated:
 class Bootstrap:
     """Take `c0` times a quantile of the largest multiplier-bootstrapped score.
 
-    The scores come from pilot fits. `pilot` is a `CrossValidated` rule, a pair of penalties, or 0.
+    This is the rule of the paper's section 2.3. The scores come from pilot fits.
+
+    Args:
+        c0: The factor by which the penalty exceeds the quantile. The theory needs it above one.
+        quantile: Which quantile of the largest score to take.
+        draws: The number of bootstrap draws.
+        pilot: The pilot fits' penalties: a `CrossValidated` rule, a pair for the propensity and
+            the outcome, or 0 for none.
+
+    Example:
+        >>> madml.Bootstrap(draws=1000, pilot=0)  # give it to `madml.fit` as penalty=
+        Bootstrap(c0=1.1, quantile=0.95, draws=1000, pilot=(0.0, 0.0))
     """
 
     c0: float = 1.1

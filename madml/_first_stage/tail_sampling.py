@@ -1,5 +1,7 @@
 """Find a high quantile of max_l |S_l|, for jointly normal S, by drawing only from the tail.
 
+This is a faster way to the quantile in `penalty_bootstrap.py`, which a first reading can skip.
+
 Plain draws mostly fall below the quantile, and say little about it. But the chance that some |S_l|
 exceeds t is the sum of the separate chances, which is known exactly, less what that sum counts
 twice. So each draw here forces one score over t, and sees how many others go over with it:

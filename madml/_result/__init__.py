@@ -1,9 +1,5 @@
 """What a user holds after a fit.
 
 In: the second stage's projections and the first stage's diagnostics, kept in a `Record`. Out: the
-tables, text, figures, reports and saved files of a `Fit`.
+tables, text, figures and saved files of a `Fit`.
 """
-
-from madml._result.fit import Fit, load
-
-__all__ = ["Fit", "load"]

@@ -1,19 +1,19 @@
 """Measure balance and overlap, and say in words when the bands should not be trusted."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from madml._additions.confounding import control_strengths
+from madml._additions.rare_events import count_events
 from madml._errors import listing
-from madml._first_stage.population import average_shares, in_target, target_weight
+from madml._first_stage.signals import Signals
+from madml._messages import Message, at_level
 from madml._sample.by_variables import ARMS, effective_size
 from madml._sample.overlap import suggest_target
+from madml._sample.population import average_shares, in_target, target_weight
 from madml._sample.sample import Sample
-from madml._second_stage.rare_events import Events
-
-if TYPE_CHECKING:
-    from madml._first_stage.signals import Signals
 
 MIN_EFFECTIVE_ROWS = 10
 EXTREME_PROPENSITY = 0.01
@@ -35,7 +35,6 @@ class Diagnosis:
     terms: Columns
     balance: Columns
     overlap: Columns
-    warnings: tuple[str, ...]
     # For each listed `control`, its partial R-squared with the `outcome` and with the `treatment`.
     strength: Columns = field(default_factory=dict)
 
@@ -48,26 +47,22 @@ class ArmDiagnosis:
     propensity: np.ndarray  # (n,)
 
 
-def measure_arm(
-    sample: Sample, arm: int, signals: "Signals", sampling_weight: np.ndarray
-) -> ArmDiagnosis:
-    own, controls = sample.rows_of(arm), sample.design.matrix[1 : 1 + len(sample.design.as_given)]
+def measure_arm(sample: Sample, arm: int, signals: Signals) -> ArmDiagnosis:
+    own, controls = sample.rows_of(arm), sample.controls.listed()
     weights = sample.terms[:, own] * sample.weight[own]
     supported = weights > 0
     if arm in sample.modelled_arms:
         weights *= signals.odds + in_target(sample, arm)
-    target_means = _means(controls, sample.terms * target_weight(sample))
-    gaps = (_means(controls[:, own], weights) - target_means) / sample.design.spread[
-        : len(controls)
-    ]
-    overall = np.stack([sampling_weight[own], average_shares(sample) @ weights])
-    raw_means, weighted_means = _means(controls[:, own], overall)
+    target_means = _means(controls.matrix[1:], sample.terms * target_weight(sample))
+    gaps = (_means(controls.matrix[1:, own], weights) - target_means) / controls.spread
+    overall = np.stack([sample.sampling_weight[own], average_shares(sample) @ weights])
+    raw_means, weighted_means = _means(controls.matrix[1:, own], overall)
     propensity = signals.propensity
     lowest = 1 / (1 + signals.odds.max(1, where=supported, initial=0))
     highest = 1 / (1 + signals.odds.min(1, where=supported, initial=np.inf))
     if sample.target == "overlap":  # under that target's weights, each chance is its complement
         propensity, lowest, highest = 1 - propensity, 1 - highest, 1 - lowest
-    terms = signals.lassos | {
+    terms = signals.diagnostics | {
         "rows": supported.sum(1),
         "effective_rows": effective_size(weights),
         "min_propensity": lowest,
@@ -77,10 +72,8 @@ def measure_arm(
     return ArmDiagnosis(terms, raw_means, weighted_means, propensity)
 
 
-def diagnose(
-    sample: Sample, control: ArmDiagnosis, treated: ArmDiagnosis, events: Events | None
-) -> Diagnosis:
-    size, design = sample.basis.size, sample.design
+def diagnose(sample: Sample, control: ArmDiagnosis, treated: ArmDiagnosis) -> Diagnosis:
+    size, listed = sample.basis.size, sample.controls.listed()
     terms: Columns = {
         "arm": [0] * size + [1] * size,
         "term": 2 * list(range(size)),
@@ -90,12 +83,10 @@ def diagnose(
         terms[name] = control.terms[name].tolist() + treated.terms[name].tolist()
 
     def in_order(difference: np.ndarray) -> list[float]:
-        return (
-            difference[design.as_given] * (design.signs / design.spread)[design.as_given]
-        ).tolist()
+        return (difference * (listed.signs / listed.spread))[listed.as_given].tolist()
 
     balance: Columns = {
-        "control": [design.names[index] for index in design.as_given],
+        "control": [listed.names[index] for index in listed.as_given],
         "before": in_order(treated.raw_means - control.raw_means),
         "after": in_order(treated.weighted_means - control.weighted_means),
     }
@@ -103,9 +94,16 @@ def diagnose(
     overlap: Columns = {"from": edges[:-1].tolist(), "to": edges[1:].tolist()}
     for arm, name in enumerate(ARMS):
         overlap[name] = np.histogram(treated.propensity[sample.rows_of(arm)], edges)[0].tolist()
-    warnings = (*design.warnings, *_thin_terms(terms), *_extremes(sample, control, treated))
-    warnings += (*_few_events(sample, events), *_unequal_clusters(sample))
-    return Diagnosis(terms, balance, overlap, warnings)
+    return Diagnosis(terms, balance, overlap, control_strengths(sample))
+
+
+def reasons_to_doubt(
+    sample: Sample, diagnosis: Diagnosis, arms: tuple[ArmDiagnosis, ArmDiagnosis], method: str
+) -> list[Message]:
+    """Say in words where the bands rest on too little, and when they may not cover."""
+    thin = _thin_terms(diagnosis.terms) + _extremes(sample, *arms)
+    thin += _few_events(sample) + _unequal_clusters(sample)
+    return at_level("overlap", thin) + at_level("caution", _cautions(sample, diagnosis, method))
 
 
 def effective_clusters(sample: Sample) -> float:
@@ -116,7 +114,7 @@ def effective_clusters(sample: Sample) -> float:
     return max(float(min(effective_size(size) for size in sizes)), 2.0)
 
 
-def cautions(sample: Sample, diagnosis: Diagnosis, method: str) -> list[str]:
+def _cautions(sample: Sample, diagnosis: Diagnosis, method: str) -> list[str]:
     """Return doubts that belong in a summary, but would be noise as Python warnings."""
     found = []
     if method != "refit":
@@ -127,14 +125,14 @@ def cautions(sample: Sample, diagnosis: Diagnosis, method: str) -> list[str]:
     balance = zip(diagnosis.balance["control"], diagnosis.balance["after"])
     # Chance alone leaves the largest of d differences near sqrt(2 log d) standard errors.
     error = np.sqrt(sum(1 / effective_size(sample.weight[sample.rows_of(arm)]) for arm in (0, 1)))
-    limit = max(MAX_IMBALANCE, error * (2 + np.sqrt(2 * np.log(len(sample.design.matrix)))))
+    limit = max(MAX_IMBALANCE, error * (2 + np.sqrt(2 * np.log(len(sample.controls.matrix)))))
     if unbalanced := [f"{name!r} ({gap:+.2f})" for name, gap in balance if abs(gap) > limit]:
         found.append(
             f"Weighting leaves the arms more than {limit:.2f} standard deviations apart in "
             f"{listing(unbalanced)}. The bands hold only if the outcome is linear in those."
         )
     smaller = min(int((sample.arm == arm).sum()) for arm in sample.modelled_arms)
-    if (controls := len(sample.design.as_given)) > MAX_CONTROLS_PER_ROW * smaller:
+    if (controls := len(sample.controls.as_given)) > MAX_CONTROLS_PER_ROW * smaller:
         found.append(
             f"There are {controls:,} controls, and only {smaller:,} rows in one arm. Some will "
             "resemble confounders by chance, which can bias the average effect by more than its "
@@ -183,7 +181,8 @@ def _extremes(sample: Sample, *arms: ArmDiagnosis) -> list[str]:
     return [f"{text} {remedy}" for text in found.values()]
 
 
-def _few_events(sample: Sample, events: Events | None) -> list[str]:
+def _few_events(sample: Sample) -> list[str]:
+    events = count_events(sample)
     if events is None or events.counts.min() >= MIN_EVENTS:
         return []
     supports = sample.basis.supports()

@@ -1,13 +1,14 @@
 """Draw a fit's diagnostics, and hold what all its figures share."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
+from madml._additions.sensitivity import strength
+from madml._result import answers
+from madml._result.record import Record
 from madml._result.summary import number
-from madml._second_stage.sensitivity import Sensitivity, strength
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MOST_CONTROLS = 25
 
 
-def plot_balance(balance: pd.DataFrame, ax: "Canvas") -> "Axes":
+def plot_balance(record: Record, ax: "Canvas") -> "Axes":
+    balance = answers.balance(record)
     worst = np.argsort(balance.abs().max(axis=1).to_numpy(), kind="stable")[-MOST_CONTROLS:]
     shown = balance.iloc[worst]
     ax = canvas(
@@ -40,7 +42,8 @@ def plot_balance(balance: pd.DataFrame, ax: "Canvas") -> "Axes":
     return ax
 
 
-def plot_overlap(overlap: pd.DataFrame, ax: "Canvas") -> "Axes":
+def plot_overlap(record: Record, ax: "Canvas") -> "Axes":
+    overlap = answers.overlap(record)
     ax = canvas(ax, "Fitted probability of treatment", "Share of the arm's rows")
     widths = 0.94 * (overlap["to"] - overlap["from"])
     for arm, sign, colour in zip(("treated", "control"), (1, -1), COLOURS):
@@ -52,10 +55,11 @@ def plot_overlap(overlap: pd.DataFrame, ax: "Canvas") -> "Axes":
     return ax
 
 
-def plot_sensitivity(
-    analysis: Sensitivity, marks: dict[str, tuple[float, float]], ax: "Canvas"
-) -> "Axes":
-    """`marks` holds the shares of the outcome and of the treatment for some observed controls."""
+def plot_sensitivity(record: Record, like: Any, ax: "Canvas") -> "Axes":
+    """`like` names the observed controls to mark: none, one, or a list of them."""
+    analysis = answers.sensitivity_analysis(record)
+    names = [] if like is None else like if isinstance(like, list | tuple) else [like]
+    marks = {str(name): answers.yardstick(record, name) for name in names}
     ax = canvas(
         ax,
         "The missing confounder's share of the treatment's variation",

@@ -3,11 +3,12 @@
 A field with a default is one that files of an earlier format do not have.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from madml._messages import Message
 from madml._result.diagnostics import Diagnosis
 from madml._sample.basis import Basis
 from madml._second_stage.projection import Projection
@@ -15,7 +16,7 @@ from madml._second_stage.projection import Projection
 
 @dataclass(frozen=True)
 class Facts:
-    """Names, settings, counts and messages. They are saved as JSON."""
+    """Names, settings and counts. They are saved as JSON."""
 
     outcome: str
     treatment: str
@@ -29,13 +30,10 @@ class Facts:
     penalty: str
     student: bool  # whether critical values come from Student's t
     seed: int
-    notes: list[str]
-    cautions: list[str]
     most_freedom: float | None = None  # a cap on Student's degrees of freedom, for unequal clusters
     target: str = "all"
     propensity: str | None = None  # the column or number that gave known chances of treatment
-    formula_terms: list[str] = field(default_factory=list)
-    learned: list[str] = field(default_factory=list)  # sentences on the learned controls
+    formula_pieces: list[str] = field(default_factory=list)
     lowest_outcome: float | None = None
     # The percentiles 0 to 100 of each numeric by variable in the target population, by name.
     percentiles: dict[str, list[float]] = field(default_factory=dict)
@@ -50,6 +48,7 @@ class Record:
     mean_terms: np.ndarray  # (k,) the mean of the basis terms in the target population
     diagnosis: Diagnosis
     facts: Facts
+    messages: tuple[Message, ...]
     tested: Projection | None = None  # in format 2 only: the effect, with the tests' own variance
     arm_averages: Projection | None = None  # the mean outcomes under control and under treatment
     trend: Projection | None = None  # the best linear fit to the curve: see `Facts.trend_names`
@@ -59,3 +58,6 @@ class Record:
     @property
     def effect(self) -> Projection:
         return self.arms[1] - self.arms[0]
+
+    def with_messages(self, *messages: Message) -> "Record":
+        return replace(self, messages=(*self.messages, *messages))

@@ -1,6 +1,6 @@
 """The saved-fit format: a NumPy .npz archive of plain arrays and one JSON header, no pickle.
 
-A change of layout needs a new FORMAT_VERSION, a migration in `read`, and a sample file in tests.
+A change of layout needs a new FORMAT_VERSION, a migration in `_described`, and a fixture in tests.
 """
 
 import io
@@ -18,13 +18,14 @@ from typing import IO, Any
 import numpy as np
 
 from madml._errors import InputError
+from madml._messages import Message, at_level
 from madml._result.diagnostics import Diagnosis
 from madml._result.record import Facts, Record
 from madml._sample.basis import Axis, Basis, Groups, Spline
 from madml._second_stage.projection import Projection
 
 FORMAT = "madml-fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PROJECTIONS = ("average", "tested", "arm_averages", "trend", "confounding")
 # A damaged zip header can claim encryption or an unknown compression, which are RuntimeErrors.
 DAMAGE = (
@@ -113,8 +114,12 @@ def from_pickled(state: bytes | dict[str, Any]) -> Record:
             _require_known_version(header, FORMAT_VERSION, "This pickled fit")
             return _unpack(header, arrays)
     fields = dict(vars(state["_estimate"]))
-    fields["diagnosis"] = Diagnosis(**vars(fields["diagnosis"]))
-    return Record(facts=Facts(**fields.pop("about")), **fields)
+    header = {
+        "version": 1,
+        "diagnosis": vars(fields.pop("diagnosis")),
+        "about": fields.pop("about"),
+    }
+    return Record(**fields, **_described(header))
 
 
 def _as_array(header: Mapping[str, Any]) -> np.ndarray:
@@ -141,11 +146,12 @@ def _pack(record: Record) -> tuple[dict[str, Any], dict[str, Any]]:
         if "knots" in axis:
             arrays |= {f"axis{index}_{field}": axis.pop(field) for field in ("knots", "coef")}
     header = {"format": FORMAT, "version": FORMAT_VERSION, "axes": axes, "arrays": list(arrays)}
-    return header | {"diagnosis": asdict(record.diagnosis), "about": asdict(record.facts)}, arrays
+    header |= {"diagnosis": asdict(record.diagnosis), "about": asdict(record.facts)}
+    return header | {"messages": [message._asdict() for message in record.messages]}, arrays
 
 
 def _unpack(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Record:
-    """Each version has only added entries, so what an older one lacks takes its field's default."""
+    """What an older version lacks takes its field's default."""
     if lost := set(header.get("arrays", [])) - set(arrays):
         raise KeyError(lost)
     axes: list[Axis] = [
@@ -158,11 +164,32 @@ def _unpack(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Record:
     def stored(name: str) -> Projection:
         return Projection(arrays[f"{name}_coef"], arrays[f"{name}_influence"])
 
+    fields = _described(header)
+    fields |= {name: stored(name) for name in PROJECTIONS if f"{name}_coef" in arrays}
     return Record(
         basis=Basis(tuple(axes)),
         arms=(stored("control"), stored("treated")),
         mean_terms=arrays["mean_terms"],
-        diagnosis=Diagnosis(**header["diagnosis"]),
-        facts=Facts(**header["about"]),
-        **{name: stored(name) for name in PROJECTIONS if f"{name}_coef" in arrays},
+        **fields,
     )
+
+
+def _described(header: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of a `Record` that a header of any version holds as JSON."""
+    diagnosis, about = dict(header["diagnosis"]), dict(header["about"])
+    if header["version"] >= 4:
+        messages = [Message(**message) for message in header["messages"]]
+    else:
+        # Each kind of message had a list of its own. Data warnings were kept among the cautions.
+        messages = [
+            *at_level("overlap", diagnosis.pop("warnings")),
+            *at_level("caution", about.pop("cautions")),
+            *at_level("learned", about.pop("learned", [])),
+            *at_level("note", about.pop("notes")),
+        ]
+        about["formula_pieces"] = about.pop("formula_terms", [])
+    return {
+        "diagnosis": Diagnosis(**diagnosis),
+        "facts": Facts(**about),
+        "messages": tuple(messages),
+    }

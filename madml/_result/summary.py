@@ -3,11 +3,10 @@
 import math
 import textwrap
 from collections.abc import Callable
-from typing import NamedTuple
-
-import pandas as pd
 
 from madml._errors import listing
+from madml._messages import Level, texts
+from madml._result import answers
 from madml._result.record import Record
 from madml._result.region import show
 
@@ -26,7 +25,12 @@ AMONG = {
     "control": " among the controls",
     "overlap": " in the overlap population",
 }
-MOST_TERMS = 30
+HEADINGS: dict[str, tuple[Level, ...]] = {
+    "Warnings": ("overlap", "data", "caution"),
+    "Learned controls": ("learned",),
+    "Notes": ("note",),
+}
+MOST_NAMES = 30  # of controls, or of a formula's pieces
 
 
 class Summary(str):
@@ -36,19 +40,19 @@ class Summary(str):
         return str(self)
 
 
-class Account(NamedTuple):
-    """What a fit has to say in words, for the summary and the report to lay out."""
-
-    title: str
-    facts: dict[str, str]
-    learned: list[str]
-    warnings: list[str]
-    notes: list[str]
-
-
-def account(record: Record) -> Account:
+def title(record: Record) -> str:
     facts = record.facts
     control, treated = facts.arms
+    return f"Effect of {facts.treatment} ({treated} against {control}) on {facts.outcome}"
+
+
+def messages_by_heading(record: Record) -> dict[str, list[str]]:
+    return {heading: texts(record.messages, *levels) for heading, levels in HEADINGS.items()}
+
+
+def describe(record: Record) -> dict[str, str]:
+    """Say what was fitted to what, in labelled lines for the summary and the report to lay out."""
+    facts = record.facts
     sample = f"{sum(facts.rows):,} rows, {facts.rows[1]:,} treated"
     if sum(facts.rows[2:]):
         sample += f", {facts.rows[0]:,} control and {sum(facts.rows[2:]):,} in other arms"
@@ -59,19 +63,13 @@ def account(record: Record) -> Account:
     lines = {
         "Sample": f"{sample}; {len(record.diagnosis.balance['control']):,} controls",
         "Target": TARGETS[facts.target],
-        "Formula": listing(facts.formula_terms, MOST_TERMS),
+        "Formula": listing(facts.formula_pieces, MOST_NAMES),
         "Basis": record.basis.description,
         "Method": f"{facts.method}, with {facts.penalty} penalties and seed {facts.seed}",
     }
     if facts.propensity is not None:
         lines["Design"] = f"the propensity is known ({facts.propensity}), and is not estimated"
-    return Account(
-        f"Effect of {facts.treatment} ({treated} against {control}) on {facts.outcome}",
-        {name: line for name, line in lines.items() if line},
-        list(facts.learned),
-        [*record.diagnosis.warnings, *facts.cautions],
-        list(facts.notes),
-    )
+    return {name: line for name, line in lines.items() if line}
 
 
 def number(value: float) -> str:
@@ -89,28 +87,28 @@ def p_value(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 
 
-def write_summary(
-    record: Record, ate: pd.Series, effects: pd.DataFrame | None, tests: list[pd.Series]
-) -> Summary:
-    words, rounded = account(record), rounding(ate["std_error"])
+def write_summary(record: Record) -> Summary:
+    ate, curve = answers.ate(record), answers.effect(record)
+    rounded = rounding(ate["std_error"])
     estimate, std_error, lower, upper = map(rounded, ate)
     lines = [
-        words.title,
-        *(FACT.fill(f"{name + ':':9}{fact}") for name, fact in words.facts.items()),
+        title(record),
+        *(FACT.fill(f"{name + ':':9}{fact}") for name, fact in describe(record).items()),
         "",
         f"ATE {estimate} (standard error {std_error}){AMONG[record.facts.target]}, "
         f"95% interval {lower} to {upper}",
     ]
-    if effects is not None:
+    if record.basis.axes:
+        effects = curve.table(curve.region.typical_grid(), 0.95)
         by = [axis.name for axis in record.basis.axes]
         formats = {name: show if name in by else rounded for name in effects}
         table = effects.to_string(index=False, formatters=formats)
         lines += ["", "Effects, with 95% pointwise intervals and the 95% uniform band:", table]
     lines.append("")
-    for test in tests:
-        lines.append(f"Test of {HYPOTHESES[str(test.name)]}: {p_value(test['p_value'])}")
-    lists = {"Warnings:": words.warnings, "Learned controls:": words.learned, "Notes:": words.notes}
-    for heading, messages in lists.items():
+    for hypothesis in ("zero", "constant") if record.basis.size > 1 else ("zero",):
+        p = answers.test(record, hypothesis)["p_value"]
+        lines.append(f"Test of {HYPOTHESES[hypothesis]}: {p_value(p)}")
+    for heading, messages in messages_by_heading(record).items():
         if messages:
-            lines += ["", heading, *map(BULLET.fill, messages)]
+            lines += ["", f"{heading}:", *map(BULLET.fill, messages)]
     return Summary("\n".join(lines))

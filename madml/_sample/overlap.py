@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from madml._errors import OverlapError, listing
+from madml._messages import Message
 from madml._sample.arms import modelled_arms
 
 # Rows in one-armed categories earn a warning if being wrong about them by one standard deviation
@@ -80,25 +81,27 @@ class OverlapCheck:
                 elif beyond.sum() > 0.1 * counts[index]:
                     self.lacking.add(arm)
 
-    def verdict(self) -> tuple[list[str], list[str]]:
-        """Return the notes and the warnings."""
+    def verdict(self) -> list[Message]:
+        """Word what the inspections found."""
         serious, rare = self.serious, self.rare
         moved = {arm for arm in (0, 1) if self._can_move_an_estimate(self.stranded[arm])}
         if moved:
             serious, rare = serious + rare, []
-        notes, warnings = [], []
+        messages = []
         if rare:
-            notes.append(
+            text = (
                 f"Some rare values occur in one arm only, in too few rows to move the estimates: "
                 f"{listing(rare)}."
             )
+            messages.append(Message("note", text))
         if serious:
-            warnings.append(
+            text = (
                 f"Some values of these controls occur in one arm only: {listing(serious)}. The "
                 "effect for those rows is extrapolated. Merge rare categories, drop the rows, or "
                 f"{suggest_target(self.target, self.lacking | moved)}."
             )
-        return notes, warnings
+            messages.append(Message("overlap", text))
+        return messages
 
     def _can_move_an_estimate(self, stranded: np.ndarray) -> bool:
         if not stranded.any():

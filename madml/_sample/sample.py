@@ -1,18 +1,19 @@
 """From a DataFrame to the arrays that the estimator works on."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from madml._errors import InputError, require_choice
+from madml._messages import Message, at_level
 from madml._sample import arms, stray_values
 from madml._sample.basis import Basis
 from madml._sample.basis_choices import BasisChoice
 from madml._sample.by_variables import choose_basis, drop_beyond_target, read_by, typical_values
 from madml._sample.columns import Table
-from madml._sample.design import Design, build_design
+from madml._sample.controls import Controls, build_controls
 from madml._sample.formula import Expansion
 from madml._sample.overlap import OverlapCheck
 from madml._sample.roles import read_roles
@@ -38,7 +39,7 @@ class Sample:
     The rows that one arm has under one B-spline are then a single slice, which costs no copy.
     """
 
-    design: Design
+    controls: Controls
     basis: Basis
     terms: np.ndarray  # (k, n)
     outcome: np.ndarray  # (n,) standardised
@@ -46,19 +47,19 @@ class Sample:
     outcome_scale: float
     treated: np.ndarray  # (n,) bool
     weight: np.ndarray  # (n,) sums to one, so E_n[x] is weight @ x
+    sampling_weight: np.ndarray  # (n,) the same, unless the overlap target has changed `weight`
     weighted: bool  # whether the user's sampling weights differ between rows
     unit: np.ndarray  # (n,) each row's cluster, numbered in the table's order
     units: int
     points: np.ndarray  # (n, by variables) as the basis takes them
     labels: Labels
-    notes: tuple[str, ...]
     arm: np.ndarray  # (n,) 0 for control, 1 for treated, 2 for any other
     target: str
     known_propensity: np.ndarray | None  # (n,) of the treated arm, among the two compared
     propensity_label: str | None
-    formula_terms: tuple[str, ...]  # empty if the controls were listed
+    formula_pieces: tuple[str, ...]  # empty if the controls were listed
     lowest_outcome: float  # in the outcome's own units
-    data_warnings: tuple[str, ...]
+    messages: tuple[Message, ...]
 
     @property
     def modelled_arms(self) -> tuple[int, ...]:
@@ -71,6 +72,18 @@ class Sample:
     def rows_of(self, arm: int) -> slice:
         first, last = np.searchsorted(self.arm, (arm, arm + 1)).tolist()
         return slice(first, last)
+
+    def with_basis(self, basis: Basis) -> "Sample":
+        """Return the same rows under another basis in the same `by` variables.
+
+        Only the terms are computed afresh. The caller sees to it that both arms can carry them.
+        """
+        # A term that touches zero can dip below it by rounding error.
+        terms = np.ascontiguousarray(basis.evaluate(self.points).T).clip(min=0)
+        return replace(self, basis=basis, terms=terms)
+
+    def with_messages(self, *messages: Message) -> "Sample":
+        return replace(self, messages=(*self.messages, *messages))
 
 
 def prepare_sample(
@@ -124,7 +137,7 @@ def prepare_sample(
         doubts += arms.doubt_propensity(chance, arm == 1, unit, chance_label)
     overlap = OverlapCheck(arm, weight, terms, standardised, target, chance is not None)
     expansion = formula.expand(table) if formula else Expansion([], [], np.empty((0, len(arm))), [])
-    design = build_design(table, by_names, listed, expansion, order, overlap, scaling)
+    built, remarks = build_controls(table, by_names, listed, expansion, order, overlap, scaling)
 
     readings, unsure = table.remarks(list(dict.fromkeys([outcome, *by_names, *roles.inputs])))
     doubts += [*expansion.doubts, *unsure, *stray_values.doubt_coded_outcome(table, outcome)]
@@ -134,7 +147,7 @@ def prepare_sample(
     if cluster is not None:
         doubts += stray_values.doubt_float_identifiers(table, cluster)
     return Sample(
-        design=design,
+        controls=built,
         basis=fitted_basis,
         terms=terms,
         outcome=standardised,
@@ -142,6 +155,7 @@ def prepare_sample(
         outcome_scale=scale,
         treated=arm == 1,
         weight=weight,
+        sampling_weight=weight,
         weighted=bool(np.ptp(weight) > 0),
         unit=unit,
         units=int(unit.max()) + 1,
@@ -154,14 +168,17 @@ def prepare_sample(
             arms=arm_labels,
             slices=typical_values(fitted_basis, points),
         ),
-        notes=(*table.notes, *readings, *notes, *design.notes),
         arm=arm,
         target=target,
         known_propensity=chance,
         propensity_label=chance_label,
-        formula_terms=tuple(dict.fromkeys(expansion.terms)),
+        formula_pieces=tuple(dict.fromkeys(expansion.terms)),
         lowest_outcome=float(outcomes.min()),
-        data_warnings=tuple(doubts),
+        messages=(
+            *at_level("note", [*table.notes, *readings, *notes]),
+            *at_level("data", doubts),
+            *remarks,
+        ),
     )
 
 

@@ -1,4 +1,16 @@
-"""Standard errors, intervals, uniform bands and tests, all from a projection's influence."""
+"""Standard errors, intervals, uniform bands and tests, all from a projection's influence.
+
+These are the bands of the paper's section 2.2 ("Estimator and Inference Procedure"):
+
+    g(x) +- c sigma(x),    sigma(x) = |Omega^1/2 p(x)| / sqrt(n).
+
+For an interval, c is a normal quantile. For a uniform band, it is a quantile of
+
+    sup_x |p(x)' Omega^1/2 N| / |Omega^1/2 p(x)|,    N standard normal in k dimensions.
+
+A test compares the largest t-ratio with that same supremum. The paper's methods set `student` to
+False, which makes the degrees of freedom infinite and leaves c as it is.
+"""
 
 from functools import cached_property
 

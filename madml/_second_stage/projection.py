@@ -1,23 +1,29 @@
-"""Project the signals on the basis, and keep each cluster's influence on the coefficients."""
+"""Project the signals on the basis, and keep each cluster's influence on the coefficients.
+
+These are the estimator and the variance of the paper's section 2.2 ("Estimator and Inference
+Procedure"). With Y_j the signal of term j, and * the product entry by entry:
+
+    beta = Q^-1 E_n[p_j Y_j, for j = 1, ..., k],    Q = E_n[p p'],    g(x) = p(x)' beta,
+    Omega = Q^-1 E_n[(p * e)(p * e)'] Q^-1,         e_j = Y_j - g(X).
+
+A row's influence is Q^-1 (p * e) / n, so the influences' outer products add up to Omega / n. The
+CATE is the treated arm's curve less the control arm's, and so is its influence (section 5).
+"""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from madml._first_stage.population import target_weight
-from madml._sample.basis import Groups
+from madml._first_stage.signals import Signals
+from madml._sample.population import target_weight
 from madml._sample.sample import Sample
-
-if TYPE_CHECKING:
-    from madml._first_stage.signals import Signals
 
 
 @dataclass(frozen=True)
 class Projection:
     """Coefficients whose variance is `influence @ influence.T`.
 
-    The columns are the clusters, or else the rows. Any further ones are imagined rare events.
+    The columns are the clusters, or else the rows. Further ones may be added, to widen the bands.
     """
 
     coef: np.ndarray  # (k,)
@@ -30,22 +36,26 @@ class Projection:
         return Projection(self.coef - other.coef, self.influence - other.influence)
 
 
-def project(sample: Sample, arm: int, signals: "Signals", imagined: np.ndarray) -> Projection:
-    """Return beta = Q^-1 moments in the outcome's units; `imagined` is more moments' influence."""
+def project(sample: Sample, arm: int, signals: Signals) -> Projection:
+    """Return beta = Q^-1 moments for one arm, in the outcome's own units."""
+    inverse = inverse_gram(sample)
     weighted = sample.terms * target_weight(sample)
-    inverse = np.linalg.inv(weighted @ sample.terms.T)
     coef = inverse @ signals.moments
     constant = inverse @ weighted.sum(1)  # the coefficients of the function 1
     weighted *= coef @ sample.terms
     residual = np.subtract(signals.fitted, weighted, out=weighted)
     residual[:, sample.rows_of(arm)] += signals.outcome_weights * signals.residuals
-    totals = by_unit(sample, residual, sample.units + imagined.shape[1])
+    totals = by_unit(sample, residual, sample.units)
     del weighted, residual  # to make room for the product below
-    totals[:, sample.units :] = imagined
     return Projection(
         sample.outcome_scale * coef + sample.outcome_mean * constant,
         (sample.outcome_scale * inverse) @ totals,
     )
+
+
+def inverse_gram(sample: Sample) -> np.ndarray:
+    """Return Q^-1 (k, k), where Q = E_n[p p'] over the target population."""
+    return np.linalg.inv((sample.terms * target_weight(sample)) @ sample.terms.T)
 
 
 def linear_fit(sample: Sample, curve: Projection, regressors: np.ndarray) -> Projection:
@@ -60,24 +70,6 @@ def linear_fit(sample: Sample, curve: Projection, regressors: np.ndarray) -> Pro
     solved *= curve.coef @ sample.terms - coef @ regressors
     spread = by_unit(sample, solved, curve.influence.shape[1])
     return Projection(coef, loadings @ curve.influence + spread)
-
-
-def trend(sample: Sample, effect: Projection) -> tuple[Projection, list[str]]:
-    """Fit a line in each numeric by variable, and a shift for each group but the first."""
-    columns = {"intercept": np.ones(len(sample.points))}
-    for axis, values in zip(sample.basis.axes, sample.points.T):
-        if isinstance(axis, Groups):
-            levels = list(enumerate(axis.levels))[1:]
-            columns |= {f"{axis.name}[{level}]": 1.0 * (values == code) for code, level in levels}
-        else:
-            columns[axis.name if axis.name not in columns else f"{axis.name} (slope)"] = values
-    regressors = np.array(list(columns.values()))
-    # Centring keeps the solve accurate when a variable is far from zero, as years are.
-    means = np.r_[0, regressors[1:].mean(1)]
-    centred = linear_fit(sample, effect, regressors - means[:, None])
-    undo = np.eye(len(means))
-    undo[0] -= means
-    return Projection(undo @ centred.coef, undo @ centred.influence), list(columns)
 
 
 def by_unit(sample: Sample, influence: np.ndarray, columns: int) -> np.ndarray:

@@ -19,13 +19,24 @@ MEAN_OF_DISTORTED = 2 * stats.norm.cdf(1) + stats.norm.pdf(1)
 
 @dataclass(frozen=True)
 class Truth:
-    """What a design's estimates are scored against."""
+    """What a design's estimates are scored against.
 
-    at: Any  # points of the by variables, as `Fit.cate` takes them
-    curve: np.ndarray  # the target at those points
+    Args:
+        at: Points of the `by` variables, as `Fit.cate` takes them.
+        curve: The true curve at those points.
+        ate: The true average effect.
+        arm: 0 or 1 to score that arm's mean outcome, or None to score the CATE.
+        point: The index at which pointwise coverage is scored. The default is mid-way along.
+
+    Example:
+        >>> truth = Truth(at=[0.25, 0.75], curve=np.array([1.25, 1.75]), ate=1.5)
+    """
+
+    at: Any
+    curve: np.ndarray
     ate: float
-    arm: int | None = None  # the target is this arm's mean outcome, or if None the CATE
-    point: int | None = None  # where pointwise coverage is scored; by default, mid-way along
+    arm: int | None = None
+    point: int | None = None
 
 
 class RatioTruth(Truth):
@@ -33,6 +44,21 @@ class RatioTruth(Truth):
 
 
 class Design(Protocol):
+    """What `run` needs of a design. Any object with these three methods will do.
+
+    Example:
+        >>> class Trial:
+        ...     def draw(self, rng):
+        ...         x, d = rng.random(200), rng.random(200) < 0.5
+        ...         return pd.DataFrame({"x": x, "d": d, "y": d * x + rng.normal(size=200)})
+        ...     def arguments(self):
+        ...         return {"outcome": "y", "treatment": "d", "by": "x", "controls": []}
+        ...     def truth(self):
+        ...         return Truth(at=[0.2, 0.8], curve=np.array([0.2, 0.8]), ate=0.5)
+        >>> len(run(Trial(), replications=2, workers=1, progress=False))
+        2
+    """
+
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         """Return one sample, using no randomness but `rng`."""
 
@@ -52,9 +78,18 @@ def toeplitz_normals(rng: np.random.Generator, rows: int, columns: int) -> np.nd
 
 @dataclass(frozen=True)
 class PaperDesign:
-    """S1 has both models right, S2 a wrong outcome model, and S3 a wrong propensity model.
+    """The designs of the paper's section 6. The target is E[Y_1 | X], and Y_0 is pure noise.
 
-    `controls` and `sparsity` both count X and X^2. The target is E[Y_1 | X]; Y_0 is pure noise.
+    Args:
+        name: "S1" has both models right, "S2" a wrong outcome model, "S3" a wrong propensity model.
+        rows: The size of each sample.
+        controls: The number of controls, counting X and X^2.
+        sparsity: How many of them matter, counting X and X^2. The default is the paper's.
+        coefficient: The coefficient of each normal control that matters.
+
+    Example:
+        >>> len(PaperDesign("S2", rows=300).draw(np.random.default_rng(0)))
+        300
     """
 
     name: str = "S1"

@@ -12,14 +12,21 @@ import pandas as pd
 import torch
 from threadpoolctl import ThreadpoolController
 
+from madml._additions.repair import Repair
 from madml._api import METHODS, fit
 from madml._errors import InputError, OverlapError, listing, require_choice
-from madml._first_stage.refit import Repair
-from madml._pipeline import Estimator, Method
-from madml._result.fit import Fit
-from madml._sample.sample import prepare_sample
+from madml._first_stage.models import choose_device
+from madml._messages import texts
+from madml._method import Method
+from madml._pipeline import Context, estimate
+from madml._result import answers
+from madml._result.curves import process_of
+from madml._result.record import Record
+from madml._result.region import encode_points
+from madml._sample.sample import Sample, prepare_sample
 from madml._second_stage.bands import pointwise_critical
 from madml.simulation._designs import Design, RatioTruth, Truth
+from madml.simulation._sharing import SharedFirstStage
 
 Methods = Mapping[str, Mapping[str, Any]]
 
@@ -58,45 +65,42 @@ def replicate(design: Design, methods: Methods, seed: int, number: int) -> Repli
         rng = np.random.default_rng([seed, number])
         data, truth, fit_seed = design.draw(rng), design.truth(), int(rng.integers(2**31))
         rows = np.full((len(methods), len(SCORES) + len(truth.curve)), np.nan)
-        estimators: list[tuple[dict[str, Any], Estimator]] = []
+        prepared: list[tuple[dict[str, Any], Sample, SharedFirstStage]] = []
         failures, ratio = {}, isinstance(truth, RatioTruth)
         for row, (name, options) in zip(rows, methods.items()):
             settings = {**design.arguments(), **options}
             choice = {key: settings.pop(key) for key in METHOD_OPTIONS if key in settings}
             try:
-                estimator = _shared_estimator(estimators, data, settings, fit_seed)
-                estimate = estimator.estimate(Method(**choice))
-                row[:] = (_score_ratio if ratio else _score)(Fit(estimate), truth)
+                sample, shared = _prepare_once(prepared, data, settings)
+                # Left to choose, every worker would open a CUDA context and fill the GPU's memory.
+                context = Context(fit_seed, choose_device(settings.get("device") or "cpu"))
+                record = estimate(sample, Method(**choice), context, shared=shared)
+                row[:] = (_score_ratio if ratio else _score)(record, truth)
             except FAILURES as error:
                 failures[name] = f"{type(error).__name__}: {error}"
     return Replication(number, rows, failures)
 
 
-def _shared_estimator(
-    made: list[tuple[dict[str, Any], Estimator]],
+def _prepare_once(
+    prepared: list[tuple[dict[str, Any], Sample, SharedFirstStage]],
     data: pd.DataFrame,
     settings: dict[str, Any],
-    seed: int,
-) -> Estimator:
-    for earlier, estimator in made:
+) -> tuple[Sample, SharedFirstStage]:
+    for earlier, sample, shared in prepared:
         if earlier == settings:
-            return estimator
+            return sample, shared
     columns = {key: value for key, value in settings.items() if key != "device"}
-    # Left to choose, every worker would open its own CUDA context and fill the GPU's memory.
-    device = settings.get("device") or "cpu"
-    made.append((settings, Estimator(prepare_sample(data, **columns), seed, device)))
-    return made[-1][1]
+    prepared.append((settings, prepare_sample(data, **columns), SharedFirstStage()))
+    return prepared[-1][1:]
 
 
-def _score(result: Fit, truth: Truth) -> np.ndarray:
-    estimate, curve = result._record, np.asarray(truth.curve)
-    target = estimate.effect if truth.arm is None else estimate.arms[truth.arm]
+def _score(record: Record, truth: Truth) -> np.ndarray:
+    basis, curve = record.basis, np.asarray(truth.curve)
+    target = record.effect if truth.arm is None else record.arms[truth.arm]
     # A true curve runs to the ends of the support, a little past any sample's range.
-    points = result._encode(truth.at, extrapolate=True)
-    process, support = (
-        result._process(target, estimate.basis.evaluate(points)),
-        result._band(target),
-    )
+    points = encode_points(basis.axes, truth.at, extrapolate=True)
+    process = process_of(record, target, basis.evaluate(points))
+    support = process_of(record, target, basis.evaluate(basis.support_grid()))
     point = len(curve) // 2 if truth.point is None else truth.point
     scores: dict[str, Any] = {}
     for percent in (90, 95):
@@ -104,25 +108,25 @@ def _score(result: Fit, truth: Truth) -> np.ndarray:
         scores[f"cov{percent}"] = lower[point] <= curve[point] <= upper[point]
         lower, upper = process.interval(support.uniform_critical(percent / 100))
         scores[f"ucov{percent}"] = np.all((lower <= curve) & (curve <= upper))
-    ate = result.ate()
-    tested = truth.arm is None and estimate.basis.size > 1
+    ate = answers.ate(record)
+    tested = truth.arm is None and basis.size > 1
     scores |= {
         "width": np.mean(upper - lower),
         "ate_cov95": ate["lower"] <= truth.ate <= ate["upper"],
         "ate": ate["estimate"],
         "ate_std_error": ate["std_error"],
-        "p_zero": result.test("zero")["p_value"] if truth.arm is None else np.nan,
-        "p_constant": result.test("constant")["p_value"] if tested else np.nan,
-        "warned": bool(estimate.diagnosis.warnings),
+        "p_zero": answers.test(record, "zero")["p_value"] if truth.arm is None else np.nan,
+        "p_constant": answers.test(record, "constant")["p_value"] if tested else np.nan,
+        "warned": bool(texts(record.messages, "overlap")),
     }
     return np.concatenate([[scores[name] for name in SCORES], process.estimate])
 
 
-def _score_ratio(result: Fit, truth: Truth) -> np.ndarray:
-    curve, ate = np.asarray(truth.curve), result.ate(scale="ratio")
+def _score_ratio(record: Record, truth: Truth) -> np.ndarray:
+    curve, ate = np.asarray(truth.curve), answers.ate(record, scale="ratio")
     scores: dict[str, Any] = {}
     for percent in (90, 95):
-        table = result.cate(truth.at, percent / 100, scale="ratio")
+        table = answers.table(answers.effect(record, "ratio"), truth.at, percent / 100)
         scores[f"cov{percent}"] = ((table.lower <= curve) & (curve <= table.upper))[len(curve) // 2]
         scores[f"ucov{percent}"] = np.all((table.band_lower <= curve) & (curve <= table.band_upper))
     scores |= {
@@ -130,7 +134,7 @@ def _score_ratio(result: Fit, truth: Truth) -> np.ndarray:
         "ate_cov95": ate["lower"] <= truth.ate <= ate["upper"],
         "ate": ate["estimate"],
         "ate_std_error": ate["std_error"],
-        "warned": bool(result._record.diagnosis.warnings),
+        "warned": bool(texts(record.messages, "overlap")),
     }
     return np.concatenate([[scores.get(name, np.nan) for name in SCORES], table.estimate])
 

@@ -34,14 +34,26 @@ def run(
 ) -> pd.DataFrame:
     """Fit each method to `replications` samples from `design`, and score it against the truth.
 
-    Returns a row for each method and replication, which `summarise` averages.
     Replication i is seeded by (seed, i), so neither the workers nor an interruption change it.
 
     Args:
+        design: What to draw from, and its truth. See `Design`.
         methods: Arguments of `madml.fit` by label, such as {"paper": {"method": "paper"}}.
+        replications: The number of samples.
+        seed: For the samples and the fits.
         workers: Local processes. The default is one for each core.
         scheduler: The address of a Dask scheduler to use instead.
         checkpoint: A file that keeps finished replications. Run again to resume or to extend.
+        progress: Show a bar.
+
+    Returns:
+        A row for each method and replication, which `summarise` averages. docs/simulation.md
+        explains the columns.
+
+    Example:
+        >>> design, methods = PaperDesign(controls=10), {"a": {"method": "paper"}}
+        >>> list(run(design, methods, replications=2, workers=1, progress=False).replication)
+        [0, 1]
     """
     require_count("replications", replications, 1)
     require_count("seed", seed, 0)

@@ -26,7 +26,13 @@ class ScriptDesign:
 
     Args:
         name: "S1" has both models right, "S2" a wrong outcome model, "S3" a wrong propensity model.
+        rows: The size of each sample.
+        controls, sparsity: How many controls there are, and how many of them matter.
         terms: The number of quadratic B-splines in the basis.
+
+    Example:
+        >>> ScriptDesign("S3", terms=3).truth().arm
+        1
     """
 
     name: str = "S1"

@@ -29,9 +29,23 @@ def tabulate(
 
 
 def summarise(replications: pd.DataFrame, by: str | Sequence[str] = "method") -> pd.DataFrame:
-    """Average the table that `run` returns. Columns ending in `_se` are Monte Carlo errors.
+    """Average the replications of a study.
 
     A failed replication counts as not covering, and has no error or width to average.
+
+    Args:
+        replications: The table that `run` returns, or several of them joined.
+        by: The column, or columns, whose values each get a row.
+
+    Returns:
+        Counts of `replications`, `failures` and fits that `warned`; the integrated squared bias,
+        variance and error; and the coverages and width. Columns ending in `_se` are Monte Carlo
+        errors.
+
+    Example:
+        >>> table = run(PaperDesign(controls=10), replications=2, workers=1, progress=False)
+        >>> summarise(table).replications.to_dict()
+        {'refit': 2}
     """
     keys = [replications[name] for name in ([by] if isinstance(by, str) else by)]
     counts = pd.DataFrame(

@@ -41,7 +41,21 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Loss(ABC):
-    """A batch of problems on one design matrix, whose first row is the intercept's ones."""
+    """A batch of problems on one design matrix, whose first row is the intercept's ones.
+
+    Make one with `from_data`, on `Calibration`, `Logistic` or `Squared`. To spare a copy of the
+    controls, call one of those classes itself with float64 tensors.
+
+    Args:
+        design: (1 + controls, rows). Ones, and then the controls.
+        weights: (problems, rows). Each subclass says what they are.
+        linear: (problems, 1 + controls). The coefficients of the loss's linear part.
+
+    Example:
+        >>> loss = Squared.from_data([[-1], [0], [1]], [1, 2, 6])
+        >>> Squared(loss.design, loss.weights, loss.linear).design.shape
+        torch.Size([2, 3])
+    """
 
     design: Tensor  # (d, n)
     weights: Tensor  # (B, n)
@@ -49,10 +63,20 @@ class Loss(ABC):
 
     @classmethod
     def from_data(cls, controls: Any, response: Any, weights: Any = None) -> Self:
-        """Pose the loss on `controls` (rows, controls), to which an intercept is added.
+        """Pose the loss on some data.
 
-        `response` and `weights` are each (rows,), or (problems, rows) for a batch. The weights
-        are used as given, and default to 1 / rows.
+        Args:
+            controls: (rows, controls), without an intercept. They are not rescaled.
+            response: (rows,), or (problems, rows) for a batch.
+            weights: (rows,) or (problems, rows). They are used as given, and default to 1 / rows.
+
+        Returns:
+            A batch of problems for `solve`.
+
+        Example:
+            >>> batch = Squared.from_data([[-1], [0], [1]], [1, 2, 6], [[1, 1, 1], [0, 1, 1]])
+            >>> len(solve(batch, 0.1).coef)
+            2
         """
         return cls(*cls._parts(*checked_data(controls, response, weights)))
 
@@ -96,7 +120,16 @@ def odds_against(eta: Tensor) -> Tensor:
 
 
 class Calibration(Loss):
-    """E_n[w {D exp(-eta) + (1 - D) eta}]: `weights` is w D and `linear` is sum w (1 - D) z."""
+    """E_n[w {D exp(-eta) + (1 - D) eta}]: `weights` is w D and `linear` is sum w (1 - D) z.
+
+    This is the paper's propensity loss (section 2.2). With no penalty, the weights 1 / pi on the
+    rows with D = 1 give them the whole sample's mean of every control. `Loss` has the arguments.
+
+    Example:
+        >>> loss = Calibration.from_data([[0], [0], [1], [1], [1], [1]], [1, 0, 1, 0, 0, 0])
+        >>> (solve(loss, 0).coef @ loss.design).sigmoid().numpy().round(3)
+        array([[0.5 , 0.5 , 0.25, 0.25, 0.25, 0.25]])
+    """
 
     @staticmethod
     def _parts(design: Tensor, response: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -130,7 +163,15 @@ class Calibration(Loss):
 
 
 class Logistic(Loss):
-    """E_n[w {log(1 + exp(eta)) - D eta}]: `weights` is w and `linear` is -sum w D z."""
+    """E_n[w {log(1 + exp(eta)) - D eta}]: `weights` is w and `linear` is -sum w D z.
+
+    This is the usual logistic regression. See `Loss` for the arguments.
+
+    Example:
+        >>> loss = Logistic.from_data([[0], [0], [1], [1], [1], [1]], [1, 0, 1, 0, 0, 0])
+        >>> (solve(loss, 0).coef @ loss.design).sigmoid().numpy().round(3)
+        array([[0.5 , 0.5 , 0.25, 0.25, 0.25, 0.25]])
+    """
 
     @staticmethod
     def _parts(design: Tensor, response: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -153,7 +194,14 @@ class Logistic(Loss):
 
 
 class Squared(Loss):
-    """E_n[w (y - eta)^2] / 2: `weights` is w and `linear` is -sum w y z."""
+    """E_n[w (y - eta)^2] / 2: `weights` is w and `linear` is -sum w y z.
+
+    This is least squares, and so the usual lasso. See `Loss` for the arguments.
+
+    Example:
+        >>> solve(Squared.from_data([[-1], [0], [1]], [1, 2, 6]), 0).coef.numpy().round(3)
+        array([[3. , 2.5]])
+    """
 
     @staticmethod
     def _parts(design: Tensor, response: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

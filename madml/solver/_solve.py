@@ -21,7 +21,21 @@ MAX_STEPS = 100
 
 @dataclass(frozen=True)
 class Solution:
-    """A problem that is neither converged nor unbounded ran out of steps, or was skipped."""
+    """What `solve` found.
+
+    A problem that is neither converged nor unbounded ran out of steps, or was skipped.
+
+    Attributes:
+        coef: (problems, 1 + controls). Use a row only where `converged` is true.
+        converged: (problems,). Whether the problem met the tolerance.
+        unbounded: (problems,). Whether it has no minimum, which a higher penalty mends.
+        violation: (problems,). The largest error in an optimality (KKT) condition.
+
+    Example:
+        >>> separated = Calibration.from_data([[0], [1], [2], [3]], [0, 0, 1, 1])
+        >>> solve(separated, 0.01).unbounded
+        tensor([True])
+    """
 
     loss: Loss = field(repr=False)
     point: Point = field(repr=False)
@@ -52,7 +66,18 @@ def _sparse_product(coef: Tensor, design: Tensor) -> Tensor:
 
 
 def largest_penalty(loss: Loss) -> Tensor:
-    """Return lambda_max (B,): the smallest penalty at which every slope is zero."""
+    """Find lambda_max, the smallest penalty at which every slope is zero.
+
+    Args:
+        loss: A batch of problems.
+
+    Returns:
+        A tensor with one penalty for each problem.
+
+    Example:
+        >>> largest_penalty(Squared.from_data([[-1], [1]], [0, 4])).tolist()
+        [2.0]
+    """
     require_batch(loss.design, loss.weights, loss.linear)
     size = start_at(loss).gradient.abs()
     size[:, 0] = 0
@@ -76,14 +101,27 @@ def solve(
     skip: Tensor | None = None,
     standardise: bool = False,
 ) -> Solution:
-    """Minimise loss + penalty * |slopes|_1 for each problem.
+    """Minimise loss + penalty * |slopes|_1 for each problem, by proximal Newton steps.
 
-    `penalty` is one number or (B,), and `skip` is (B,). `start` is an earlier `Solution`, or
-    coefficients (d,) or (B, d); by default it is the best intercept alone.
+    Args:
+        loss: A batch of problems.
+        penalty: One number, or one for each problem. The intercept is never penalised.
+        start: An earlier `Solution`, or coefficients for one problem or for each. The default is
+            the best intercept alone.
+        tolerance: A problem leaves the batch once its KKT violation is at most this times its
+            total weight, or once it proves to have no minimum.
+        max_steps: The most Newton steps to take.
+        skip: A boolean for each problem. A skipped problem stays at its start.
+        standardise: Multiply each slope's penalty by its control's spread under that problem's
+            weights.
 
-    A problem leaves the batch once its KKT violation is at most `tolerance` times its total
-    weight, or it proves to have no minimum. Skipped problems stay at their start. `standardise`
-    multiplies each slope's penalty by its regressor's spread under that problem's weights.
+    Returns:
+        A `Solution`. A problem that fails raises no error, so look at `converged`.
+
+    Example:
+        >>> solution = solve(Squared.from_data([[-1], [1]], [0, 4]), penalty=0.5)
+        >>> solution.coef.numpy().round(3)  # the slope of 2 is shrunk by the penalty
+        array([[2. , 1.5]])
     """
     require_batch(loss.design, loss.weights, loss.linear)
     require_between("tolerance", tolerance, 0, 1)

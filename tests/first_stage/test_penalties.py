@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import reference
-from helpers import CONTROLS, QUICK, assert_same, estimator, fit, standardised, toy
+from helpers import CONTROLS, QUICK, assert_same, first_stage, fit, prepare, standardised, toy
 
 import madml
 from madml._first_stage import models
@@ -36,7 +36,7 @@ def test_bootstrap_matches_explicit_multipliers(extra, size):
 
 
 def test_propensity_score_has_the_corrected_signs():
-    stage = estimator(toy(), by=None).first_stage()
+    stage = first_stage(prepare(toy(), by=None))
     gamma = stage.fit((0.0, 0.0)).propensity.coef
     parts = stage.propensity.scores(stage.tasks.batch(1, 2), gamma[1:])
     # At an unpenalised optimum the score is orthogonal to the controls. The printed one, with the
@@ -49,11 +49,10 @@ def test_cross_validation_matches_a_search_with_cvxpy():
     data = toy(200, extra=15)
     names = [name for name in data if name not in ("y", "d")]
     rule = madml.CrossValidated(folds=3, size=6, ratio=0.1)
-    fitter = estimator(data, by=None, controls=names)
-    chosen = fitter.first_stage().fit(rule).propensity.penalty[1]
+    sample = prepare(data, by=None, controls=names)
+    chosen = first_stage(sample).fit(rule).propensity.penalty[1]
 
-    sample = fitter.sample
-    z, d, fold = sample.design.matrix.T, sample.treated.astype(float), assign_folds(sample, 3, 0)
+    z, d, fold = sample.controls.matrix.T, sample.treated.astype(float), assign_folds(sample, 3, 0)
     largest = np.abs((1 - d / d.mean()) @ z[:, 1:]).max() / len(z)
     grid, errors = largest * np.geomspace(1, 0.1, 6), np.zeros(6)
     for index, penalty in enumerate(grid):
@@ -68,7 +67,7 @@ def test_cross_validation_matches_a_search_with_cvxpy():
 
 def test_the_printed_grid_lies_above_lambda_max_and_the_default_does_not():
     design = PaperDesign("S1", 500)
-    stage = estimator(design.draw(np.random.default_rng(0)), **design.arguments()).first_stage()
+    stage = first_stage(prepare(design.draw(np.random.default_rng(0)), **design.arguments()))
     largest = largest_penalty(stage.propensity.loss(stage.tasks.batch(0, len(stage.tasks))))
     printed = madml.CrossValidated(grid="paper")
     terms = [0, 1, 2, 4, 5, 6]  # not the fits with weight one, which the paper does not have
@@ -109,10 +108,10 @@ def test_the_floor_applies_to_the_standardised_outcome(units):
 
 
 def test_folds_keep_clusters_whole_and_arms_even():
-    clustered = estimator(toy().assign(g=np.arange(400) % 37), cluster="g").sample
+    clustered = prepare(toy().assign(g=np.arange(400) % 37), cluster="g")
     fold = assign_folds(clustered, 5, 0)
     assert all(len(set(fold[clustered.unit == unit])) == 1 for unit in range(37))
-    plain = estimator(toy()).sample
+    plain = prepare(toy())
     assert np.ptp(np.bincount(assign_folds(plain, 5, 0)[plain.treated])) <= 1
 
 
@@ -122,8 +121,8 @@ def test_batch_sizes_do_not_matter(monkeypatch, method):
     whole = fit(toy(900, extra=2), **options)
     monkeypatch.setitem(models.BATCH_CELLS, "cpu", 1)
     for module in (
-        *("_first_stage.penalty_bootstrap", "_first_stage.regression"),
-        *("_sample.design", "_sample.columns", "_second_stage.bands"),
+        *("_first_stage.penalty_bootstrap", "_additions.regression"),
+        *("_sample.controls", "_sample.columns", "_second_stage.bands"),
     ):
         monkeypatch.setattr(f"madml.{module}.BLOCK", 1)
     monkeypatch.setattr("madml.solver._newton.GATHER_BLOCK", {"cpu": 1})

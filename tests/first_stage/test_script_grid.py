@@ -38,6 +38,6 @@ def test_the_search_gets_past_a_bump_that_stops_the_default_grid():
     # On this sample the last term's held-out outcome loss rises before it falls.
     stage = first_stage(30)
     stopped, patient = (stage.fit(rule) for rule in (madml.CrossValidated(folds=3), SCRIPT))
-    matter = [stage.tasks.sample.design.names.index(name) + 1 for name in ("z1", "z2", "z3")]
+    matter = [stage.tasks.sample.controls.names.index(name) + 1 for name in ("z1", "z2", "z3")]
     assert (stopped.outcome.coef[6, 1:].abs() > 1e-8).sum() == 0
     assert (patient.outcome.coef[6, matter].abs() > 0.1).all()

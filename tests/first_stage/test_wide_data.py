@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same, estimator, fit, toy
+from helpers import assert_same, first_stage, fit, prepare, toy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -67,7 +67,7 @@ def test_the_shortcuts_keep_the_pilots_and_nearly_keep_the_penalties(monkeypatch
     data, names = wide(rows)
 
     def penalties():
-        stage = estimator(data, by=None, controls=names, cluster=cluster).first_stage()
+        stage = first_stage(prepare(data, by=None, controls=names, cluster=cluster))
         fits = stage.fit(madml.CrossValidated()), stage.fit(madml.Bootstrap())
         return [torch.cat([x.propensity.penalty, x.outcome.penalty]) for x in fits]
 

@@ -6,6 +6,7 @@ import pytest
 from helpers import COLUMNS, CONTROLS, toy
 
 from madml import InputError, OverlapError
+from madml._messages import texts
 from madml._sample.sample import prepare_sample
 
 DATA = toy(600)
@@ -15,6 +16,10 @@ PAIR = {"treated": "cash", "control": "none"}
 
 def prepare(data=DATA, **options):
     return prepare_sample(data, **(COLUMNS | options))
+
+
+def doubts(sample):
+    return texts(sample.messages, "data")
 
 
 def test_other_arms_stay_last_for_the_effect_on_everyone():
@@ -30,9 +35,11 @@ def test_other_arms_stay_last_for_the_effect_on_everyone():
 def test_other_arms_are_otherwise_dropped_with_their_gaps(options):
     sample = prepare(THREE.assign(a=THREE.a.mask(THREE.d == "food")), **PAIR, **options)
     alone = prepare(THREE[THREE.d != "food"], control="none", **options)
-    np.testing.assert_array_equal(sample.design.matrix, alone.design.matrix)
+    np.testing.assert_array_equal(sample.controls.matrix, alone.controls.matrix)
     np.testing.assert_array_equal(sample.arm, alone.arm)
-    assert "only those in arms none and cash" in sample.notes[0] and not sample.data_warnings
+    assert "only those in arms none and cash" in texts(sample.messages, "note")[0] and not doubts(
+        sample
+    )
 
 
 @pytest.mark.parametrize(
@@ -58,9 +65,9 @@ def test_known_chances_follow_their_rows_and_are_checked_against_the_assignments
     data = DATA.assign(p=chance, d=np.random.default_rng(0).random(600) < chance, q=1 - chance)
     sample = prepare(data, propensity="p")
     np.testing.assert_allclose(sample.known_propensity, 0.1 + 0.8 * sample.points[:, 0])
-    assert sample.propensity_label == "p" and not sample.data_warnings
-    assert "higher chances" in prepare(data, propensity="q").data_warnings[0]
-    assert "share of 0.5 is" in prepare(THREE, **PAIR, propensity=1 / 3).data_warnings[0]
+    assert sample.propensity_label == "p" and not doubts(sample)
+    assert "higher chances" in doubts(prepare(data, propensity="q"))[0]
+    assert "share of 0.5 is" in doubts(prepare(THREE, **PAIR, propensity=1 / 3))[0]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +75,8 @@ def test_known_chances_follow_their_rows_and_are_checked_against_the_assignments
 )
 def test_only_the_arm_that_is_modelled_needs_overlap(arm, fine, poor):
     data = DATA.assign(e=(DATA.d == arm) & (DATA.c > 0.5))
-    warnings = {t: prepare(data, target=t).design.warnings for t in ("all", fine, poor, "overlap")}
+    targets = ("all", fine, poor, "overlap")
+    warnings = {t: texts(prepare(data, target=t).messages, "overlap") for t in targets}
     assert f'target="{fine}"' in warnings["all"][0] and 'target="overlap"' in warnings[poor][0]
     assert not warnings[fine] and not warnings["overlap"]
     with pytest.raises(OverlapError, match="'e' alone"):
@@ -81,13 +89,13 @@ def test_the_curve_for_the_treated_stops_where_they_do():
     assert prepare(data, by="g", target="treated").basis.axes[0].levels == ("u", "v")
     sample = prepare(data, target="treated")
     assert sample.basis.axes[0].knots[-1] == data.x[data.d == 1].max()
-    assert "that the treated arm does not reach" in sample.notes[0]
+    assert "that the treated arm does not reach" in texts(sample.messages, "note")[0]
 
 
 def test_each_control_knows_its_source():
     data = DATA.assign(kind=np.resize(list("uvw"), 600))
-    design = prepare(data, controls=[*CONTROLS, "kind"]).design
-    assert design.sources == tuple(name.split("[")[0] for name in design.names)
+    controls = prepare(data, controls=[*CONTROLS, "kind"]).controls
+    assert controls.sources == tuple(name.split("[")[0] for name in controls.names)
     sample = prepare(data, controls="kind + bs(a, df=4) + b:c")
-    assert sample.formula_terms == ("kind", "bs(a, df=4)", "b:c")
-    assert sorted(sample.design.sources) == ["b:c", *["bs(a, df=4)"] * 4, *["kind"] * 3, "x"]
+    assert sample.formula_pieces == ("kind", "bs(a, df=4)", "b:c")
+    assert sorted(sample.controls.sources) == ["b:c", *["bs(a, df=4)"] * 4, *["kind"] * 3, "x"]

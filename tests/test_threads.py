@@ -3,12 +3,12 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import estimator, toy
+from helpers import first_stage, prepare, toy
 from threadpoolctl import ThreadpoolController
 
 import madml
-from madml._first_stage import threads
-from madml._first_stage.threads import meanwhile, share_out, threads_for
+from madml import _threads
+from madml._threads import meanwhile, share_out, threads_for
 
 BLAS = ThreadpoolController().select(user_api="blas")
 CPU = torch.device("cpu")
@@ -154,13 +154,13 @@ def test_a_spare_thread_changes_nothing_in_a_fit(bend):
 
 
 def test_the_penalties_are_the_same_to_the_last_bit_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(threads, "PARALLEL_CELLS", 0)
+    monkeypatch.setattr(_threads, "PARALLEL_CELLS", 0)
     data = toy(400, extra=320)
 
     def penalties(count):
         torch.set_num_threads(count)
         controls = list(data.drop(columns=["y", "d"]))
-        stage = estimator(data, controls=controls, basis=madml.BSpline(1, 0)).first_stage()
+        stage = first_stage(prepare(data, controls=controls, basis=madml.BSpline(1, 0)))
         with threads_for(*data.shape), torch.inference_mode():
             fits = stage.fit(madml.Bootstrap())
         return torch.cat([fits.propensity.penalty, fits.outcome.penalty])

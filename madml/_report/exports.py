@@ -4,8 +4,8 @@ import re
 
 import pandas as pd
 
-from madml._result.findings import Findings
-from madml._result.summary import AMONG, account
+from madml._report.findings import Findings
+from madml._result.summary import AMONG, describe, title
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is just a number.
 FORMULA = re.compile(r"(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
@@ -26,7 +26,7 @@ def csv_text(table: pd.DataFrame) -> str:
 def latex_text(findings: Findings) -> str:
     """Return a table of the average effect and the curve at typical points. It needs no package."""
     record, percent = findings.record, findings.percent.translate(LATEX)
-    ate, words = findings.tables["ate"].iloc[0], account(record)
+    ate = findings.tables["ate"].iloc[0]
 
     def line(label: str, row: pd.Series) -> str:
         # Thin spaces group the digits. Braces stop LaTeX from taking a label's [ for an option.
@@ -39,9 +39,9 @@ def latex_text(findings: Findings) -> str:
 
     by = len(record.basis.axes)
     rows = [line(findings.label(row), row.iloc[by:]) for _, row in findings.excerpt.iterrows()]
-    caption = words.title + AMONG[record.facts.target]
+    caption = title(record) + AMONG[record.facts.target]
     caption += ", as a ratio of means" if findings.choices.scale == "ratio" else ""
-    caption += f". Sample: {words.facts['Sample']}."
+    caption += f". Sample: {describe(record)['Sample']}."
     if by:
         caption += f" The band holds at once for {findings.region.description or 'all the data'}."
     lines = [

@@ -8,25 +8,39 @@ import numpy as np
 
 from madml._errors import listing
 from madml._limits import require_design_fits
+from madml._messages import Message
 from madml._sample.columns import BLOCK, Table
 from madml._sample.formula import Expansion
 from madml._sample.overlap import OverlapCheck
 
 
 @dataclass(frozen=True)
-class Design:
+class Controls:
+    """The design matrix Z. The user's controls come first, and any learned ones follow them."""
+
     matrix: np.ndarray  # (1 + controls, rows): the intercept, then a row a control
     names: tuple[str, ...]  # of the controls, in the matrix's order
-    as_given: np.ndarray  # (controls,) the order that restores the user's
+    as_given: np.ndarray  # (listed controls,) the order that restores the user's
     signs: np.ndarray  # (controls,) -1 where the matrix holds a control's negative
     spread: np.ndarray  # (controls,) standard deviations in the matrix
     is_by: np.ndarray  # (controls,)
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]  # of poor overlap
-    sources: tuple[str, ...] = ()  # the column or formula term behind each control
+    sources: tuple[str, ...]  # the column, or the piece of a formula, behind each control
+
+    def listed(self) -> "Controls":
+        """Return the user's controls alone. The matrix is a view, and costs no memory."""
+        count = len(self.as_given)
+        return Controls(
+            self.matrix[: 1 + count],
+            self.names[:count],
+            self.as_given,
+            self.signs[:count],
+            self.spread[:count],
+            self.is_by[:count],
+            self.sources[:count],
+        )
 
 
-def build_design(
+def build_controls(
     table: Table,
     by: Sequence[Hashable],
     listed: Sequence[Hashable],
@@ -34,7 +48,7 @@ def build_design(
     order: np.ndarray,
     overlap: OverlapCheck,
     scaling: str,
-) -> Design:
+) -> tuple[Controls, list[Message]]:
     """Build the matrix of `by`, the listed controls and a formula's, with its rows in `order`."""
     matrix, names, sources, from_by = _expand(table, by, listed, expansion, order)
     controls_only, weight = matrix[1:], overlap.weight
@@ -71,10 +85,10 @@ def build_design(
         matrix[1:] -= matrix[1:].min(1, keepdims=True)
         matrix[1:] *= spread[:, None]
 
-    notes, warnings = overlap.verdict()
+    messages = overlap.verdict()
     if not varies.all():
         constants = listing(repr(name) for name, flag in zip(names, varies) if not flag)
-        notes.append(f"Dropped constant controls: {constants}.")
+        messages.append(Message("note", f"Dropped constant controls: {constants}."))
     # Two dummies of one binary column always mirror each other; that is not news.
     repeats = [
         f"{names[twin]!r} (same as {names[original]!r})"
@@ -82,18 +96,17 @@ def build_design(
         if _stem(names[twin]) != _stem(names[original])
     ]
     if repeats:
-        notes.append(f"Dropped duplicate controls: {listing(repeats)}.")
-    return Design(
+        messages.append(Message("note", f"Dropped duplicate controls: {listing(repeats)}."))
+    controls = Controls(
         matrix,
         tuple(names[index] for index in kept),
         np.argsort(kept),
         signs[kept],
         spread,
         from_by[kept],
-        tuple(notes),
-        tuple(warnings),
         tuple(sources[index] for index in kept),
     )
+    return controls, messages
 
 
 def _expand(
@@ -113,10 +126,10 @@ def _expand(
         names += [f"{name}[{level}]" for level in values.categories]
         sources += [str(name)] * len(values.categories)
         from_by += [name in by] * len(values.categories)
-    made, terms = expansion.names, expansion.terms
+    made, pieces = expansion.names, expansion.terms
     require_design_fits(len(order), len(names) + len(made))
 
-    matrix = np.empty((1 + len(names) + len(terms), len(order)))
+    matrix = np.empty((1 + len(names) + len(pieces), len(order)))
     matrix[0] = 1
     for positions, block in table.blocks(numeric):
         np.take(block, order, axis=1, out=matrix[1:][positions], mode="clip")
@@ -126,8 +139,8 @@ def _expand(
         matrix[row : row + levels] = values.codes[order] == np.arange(levels)[:, None]
         row += levels
     np.take(expansion.values, order, axis=1, out=matrix[row:], mode="clip")
-    flags = np.array(from_by + [False] * len(terms), dtype=bool)
-    return matrix, names + made, sources + terms, flags
+    flags = np.array(from_by + [False] * len(pieces), dtype=bool)
+    return matrix, names + made, sources + pieces, flags
 
 
 def _stem(name: str) -> str:

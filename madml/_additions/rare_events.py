@@ -10,6 +10,7 @@ import numpy as np
 
 from madml._sample.by_variables import effective_size
 from madml._sample.sample import Sample
+from madml._second_stage.projection import Projection, inverse_gram
 
 IMAGINED_EVENTS = 1.0  # under a term that has none
 AMPLE_EVENTS = 15  # at which no more are imagined
@@ -37,20 +38,21 @@ def count_events(sample: Sample) -> Events | None:
     return Events(np.array(found), float(np.sqrt(np.mean(gaps[gaps != 0] ** 2))))
 
 
-def imagined_influence(
-    sample: Sample, arm: int, outcome_weights: np.ndarray, events: Events | None
-) -> np.ndarray:
-    """Return columns to add to the moments' influence: k for each arm, or none at all."""
-    size = len(sample.terms)
+def with_imagined_events(
+    sample: Sample, arm: int, curve: Projection, outcome_weights: np.ndarray
+) -> Projection:
+    """Add columns to the influence on an arm's curve: k for each arm, or none at all."""
+    size, events = len(sample.terms), count_events(sample)
     if events is None or events.counts.min() >= AMPLE_EVENTS:
-        return np.empty((size, 0))
+        return curve
     shares = _shares(sample.terms[:, sample.rows_of(arm)])
     imagined = IMAGINED_EVENTS * (1 - events.counts[arm] / AMPLE_EVENTS).clip(min=0)
     variance = events.size**2 * (imagined / effective_size(shares)) @ shares  # of each outcome
     values, vectors = np.linalg.eigh((outcome_weights * variance) @ outcome_weights.T)
     columns = np.zeros((size, 2, size))
     columns[:, arm] = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-    return columns.reshape(size, -1)
+    added = (sample.outcome_scale * inverse_gram(sample)) @ columns.reshape(size, -1)
+    return Projection(curve.coef, np.hstack([curve.influence, added]))
 
 
 def _shares(terms: np.ndarray) -> np.ndarray:

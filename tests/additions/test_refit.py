@@ -2,20 +2,22 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import QUICK, estimator, fit, quadratic_terms, standardised, toy
+from helpers import CONTEXT, QUICK, first_stage, fit, prepare, quadratic_terms, standardised, toy
 from scipy import linalg, stats
 
 import madml
-from madml._first_stage.refit import Refitter, Repair
-from madml._first_stage.regression import Regression
-from madml._pipeline import Method
+from madml._additions.refit import Refitter
+from madml._additions.regression import Regression
+from madml._additions.repair import Repair
+from madml._method import Method
+from madml._pipeline import estimate
 from madml.simulation import PaperDesign, run, summarise
 
 
 @pytest.mark.parametrize("clusters", [5, 40])  # larger, and smaller, than the regression
 def test_clustered_residuals_are_bell_and_mccaffreys(clusters):
     data = toy(160).assign(g=np.arange(160) % clusters)
-    tasks = estimator(data, by=None, cluster="g").first_stage().tasks
+    tasks = first_stage(prepare(data, by=None, cluster="g")).tasks
     own = tasks.sample.rows_of(1)
     z, y, unit = tasks.design[:, own].numpy().T, tasks.outcome[own], tasks.unit[own].numpy()
     weights = np.random.default_rng(0).uniform(0.1, 2, (2, len(y)))
@@ -30,7 +32,7 @@ def test_clustered_residuals_are_bell_and_mccaffreys(clusters):
 
 
 def test_unbiased_residuals_have_the_variance_of_the_errors():
-    tasks = estimator(toy(60), by=None).first_stage().tasks
+    tasks = first_stage(prepare(toy(60), by=None)).tasks
     own = tasks.sample.rows_of(1)
     weights = torch.tensor(np.random.default_rng(0).lognormal(size=(2, own.stop - own.start)))
     regression = Regression(tasks, own, torch.arange(len(tasks.design)), weights)
@@ -43,7 +45,7 @@ def test_unbiased_residuals_have_the_variance_of_the_errors():
 
 
 def test_left_out_residuals_are_those_of_fits_without_each_row():
-    tasks = estimator(toy(60), by=None).first_stage().tasks
+    tasks = first_stage(prepare(toy(60), by=None)).tasks
     own = tasks.sample.rows_of(1)
     z, y = tasks.design[:, own].numpy().T, tasks.outcome[own]
     weight = np.random.default_rng(0).lognormal(size=len(y))
@@ -87,7 +89,7 @@ def test_variance_and_freedom_of_a_difference_in_means():
 
 def test_the_ladder_stops_before_the_weights_get_too_uneven():
     design = PaperDesign("S1", 500)
-    stage = estimator(design.draw(np.random.default_rng(1)), **design.arguments()).first_stage()
+    stage = first_stage(prepare(design.draw(np.random.default_rng(1)), **design.arguments()))
     tasks, refitter = stage.tasks, Refitter(stage.fit(QUICK), Repair())
     gamma, shares = (values[tasks.of_arm(1)] for values in refitter.relaxed)
     own = tasks.sample.rows_of(1)
@@ -105,9 +107,9 @@ def test_the_sweep_removes_the_bias_of_many_weak_confounders():
         index = data.filter(like="z").sum(axis=1)
         data["d"] = 0.1 * index + rng.logistic(size=1000) > 0
         data["y"] = 0.05 * index + rng.normal(size=1000)
-        fitter = estimator(data, by=None, controls=list(data.filter(like="z")))
+        sample = prepare(data, by=None, controls=list(data.filter(like="z")))
         methods = (Method(Repair(sweep=x), QUICK, learner=None) for x in (False, True))
-        errors.append([fitter.estimate(method).average.coef[0] for method in methods])
+        errors.append([estimate(sample, x, CONTEXT).average.coef[0] for x in methods])
     without, swept = np.mean(errors, axis=0)
     assert without > 0.15 and abs(swept) < 0.06
 
@@ -137,7 +139,7 @@ def test_the_default_method_equals_a_reference_that_shares_no_code_with_it():
     arrays = standardised(data, names), terms, data.d.to_numpy(), data.y.to_numpy()
     beta, influence, steps = reference.refit(*arrays, penalties)
     assert steps == {"relax", "borrow", "sweep"}
-    result = fit(data, controls=names, penalty=penalties, basis=madml.BSpline(2, 0))
+    result = fit(data, controls=names, penalty=penalties, basis=madml.BSpline(2, 0), learner=None)
     table = result.potential_outcome(1, data.x)
     np.testing.assert_allclose(table.estimate, terms @ beta, atol=1e-4)
     np.testing.assert_allclose(table.std_error, np.linalg.norm(terms @ influence.T, axis=1), 1e-4)

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from madml._first_stage.learning.screen import Screen, leading
-from madml._first_stage.learning.terms import MIRRORS, Factor, Term, Variables
+from madml._additions.learning.screen import Screen, leading
+from madml._additions.learning.terms import MIRRORS, Factor, Term, Variables
 
 MAX_ROUNDS = 12
 MAX_FACTORS = 3  # in a term, apart from the arm's indicator

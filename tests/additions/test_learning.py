@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import CONTROLS, assert_same, estimator, fit, numbers, toy
+from helpers import CONTEXT, CONTROLS, assert_same, first_stage, fit, numbers, prepare, toy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -16,13 +16,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import madml
-from madml._first_stage.learning import controls
-from madml._first_stage.learning.predictions import learn
-from madml._first_stage.learning.screen import PAIRS_A_ROUND, Screen, leading
-from madml._first_stage.learning.search import Problem, Search
-from madml._first_stage.learning.terms import MIRRORS, SMOOTH, Factor, Variable, Variables
-from madml._first_stage.refit import Refitter, Repair
-from madml._pipeline import Estimator, Method
+from madml import _pipeline
+from madml._additions.learning import controls
+from madml._additions.learning.predictions import learn
+from madml._additions.learning.screen import PAIRS_A_ROUND, Screen, leading
+from madml._additions.learning.search import Problem, Search
+from madml._additions.learning.terms import MIRRORS, SMOOTH, Factor, Variable, Variables
+from madml._additions.refit import Refitter
+from madml._additions.repair import Repair
+from madml._method import Method
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
 
@@ -35,8 +37,8 @@ def bent(rows=1000, seed=0):
     return data.assign(d=d, y=d * (1 + data.x) + hidden + rng.normal(size=rows))
 
 
-def learned_fit(data, **options):
-    return fit(data, **{"learner": "auto"} | options)
+def listed_fit(data, **options):
+    return fit(data, learner=None, **options)
 
 
 def least_squares_problem(x, y):
@@ -115,7 +117,7 @@ def test_boosting_fits_what_no_short_product_can_and_never_sees_its_own_rows():
 
 
 def test_learning_removes_the_bias_and_the_summary_explains_it():
-    linear, learned = fit(bent(2000)), learned_fit(bent(2000))
+    linear, learned = listed_fit(bent(2000)), fit(bent(2000))
     assert linear.ate().lower > 1.8 and learned.ate().lower < 1.5 < learned.ate().upper
     text = " ".join(learned.summary().split())
     assert "For the outcome, madml learned" in text and "'a'" in text
@@ -125,12 +127,12 @@ def test_learning_removes_the_bias_and_the_summary_explains_it():
 
 @pytest.mark.parametrize(("name", "power"), [("outcome", 1), ("log odds", 0.5)])
 def test_only_a_learned_outcome_brings_leave_one_out_residuals(name, power):
-    sample = estimator(toy(120), by=None, controls=["a"]).sample
-    column = sample.design.matrix[1] ** 2
+    sample = prepare(toy(120), by=None, controls=["a"])
+    column = sample.controls.matrix[1] ** 2
     learned = controls.Learned(predictions={f"learned {name} of the treated arm": column})
     wider, roles = controls.with_learned(sample, learned)
     roles = replace(roles, shrunk=np.zeros_like(roles.shrunk))
-    lassos, own = Estimator(wider).first_stage().fit((9, 9)), wider.rows_of(1)  # selects nothing
+    lassos, own = first_stage(wider).fit((9, 9)), wider.rows_of(1)  # selects nothing
     ones = torch.ones(1, own.stop - own.start, dtype=torch.float64)
     found = Refitter(lassos, Repair(), roles).outcome(1, ones, ones).residuals[0]
     z, y = np.column_stack([np.ones(120), column])[own], wider.outcome[own]
@@ -140,13 +142,13 @@ def test_only_a_learned_outcome_brings_leave_one_out_residuals(name, power):
 
 
 def test_nothing_is_added_to_linear_data():
-    pairs = ((fit(toy(600, seed)), learned_fit(toy(600, seed))) for seed in range(10))
+    pairs = ((listed_fit(toy(600, seed)), fit(toy(600, seed))) for seed in range(10))
     assert sum(np.array_equal(numbers(a), numbers(b)) for a, b in pairs) >= 9
 
 
 @pytest.mark.parametrize("method", ["paper", "dml"])
 def test_the_papers_methods_never_learn_by_default(method):
-    assert_same(learned_fit(bent(), method=method), fit(bent(), method=method), 0)
+    assert_same(fit(bent(), method=method), listed_fit(bent(), method=method), 0)
 
 
 @settings(max_examples=5)
@@ -154,7 +156,7 @@ def test_the_papers_methods_never_learn_by_default(method):
 def test_units_order_and_the_arms_labels_change_nothing(seed, scale, order):
     data = bent(600, seed)
     moved = data.assign(a=scale * (data.a + 40), y=abs(scale) * (data.y - 7), x=2000 + data.x)
-    plain, other = learned_fit(data), learned_fit(moved, controls=order, treated=0)
+    plain, other = fit(data), fit(moved, controls=order, treated=0)
     assert "madml learned" in plain.summary()
     mirrored = numbers(other)[:, :2] * [-1, 1] / abs(scale)
     np.testing.assert_allclose(mirrored, numbers(plain)[:, :2], atol=1e-4)
@@ -163,8 +165,8 @@ def test_units_order_and_the_arms_labels_change_nothing(seed, scale, order):
 def test_rows_of_tiny_weight_teach_nothing():
     noise = bent(1000, 1).assign(w=1e-9, y=lambda t: t.y + 5 * t.a**2)
     data = pd.concat([toy(1000).assign(w=1.0), noise], ignore_index=True)
-    assert "madml learned" in learned_fit(data).summary()
-    assert "Nothing was added" in learned_fit(data, weights="w").summary()
+    assert "madml learned" in fit(data).summary()
+    assert "Nothing was added" in fit(data, weights="w").summary()
 
 
 def test_uneven_weights_do_not_make_noise_look_like_terms():
@@ -181,15 +183,16 @@ def test_uneven_weights_do_not_make_noise_look_like_terms():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_learned_control_that_hardly_varies_in_an_arm_is_not_extrapolated(seed):
+def test_a_learned_control_that_hardly_varies_in_an_arm_is_not_extrapolated(seed, monkeypatch):
     """Nobody past a step is treated. The outcome ignores that step, and the ATE is 1."""
     rng, data = np.random.default_rng([seed, 2]), toy(2000, seed)
     d = (rng.random(2000) < 0.5) & (data.a.abs() < 1.5)
-    sample = estimator(data.assign(d=d, y=d + data.c + rng.normal(size=2000))).sample
-    a = sample.design.matrix[1 + sample.design.names.index("a")]
+    sample = prepare(data.assign(d=d, y=d + data.c + rng.normal(size=2000)))
+    a = sample.controls.matrix[1 + sample.controls.names.index("a")]
     log_odds = 1.0 * (np.abs(a) <= np.abs(a[sample.arm == 1]).max()) + rng.normal(0, 1e-3, 2000)
     wider, roles = controls.with_learned(sample, controls.Learned(predictions={"odds": log_odds}))
-    record = Estimator(wider, roles=roles).estimate(Method(learner=None))
+    monkeypatch.setattr(_pipeline, "add_learned_controls", lambda *_: (wider, roles))
+    record = _pipeline.estimate(sample, Method(), CONTEXT)
     assert madml.Fit(record).ate().estimate == pytest.approx(1, abs=0.25)
 
 
@@ -197,19 +200,19 @@ def test_a_cluster_level_control_is_not_used_to_memorise_the_clusters():
     rng, g = np.random.default_rng(0), np.arange(1500) % 40
     trait, shock = rng.normal(size=(2, 40))[:, g]
     data = toy(1500).assign(g=g, c=trait, y=lambda t: t.y + shock)
-    assert "madml learned" in learned_fit(data).summary()
-    assert "Nothing was added" in learned_fit(data, cluster="g").summary()
+    assert "madml learned" in fit(data).summary()
+    assert "Nothing was added" in fit(data, cluster="g").summary()
 
 
 def test_a_large_table_is_learned_from_a_sample_of_its_rows(monkeypatch):
     monkeypatch.setattr(controls, "MOST_ROWS", 1500)
-    assert learned_fit(bent(4000)).ate().estimate == pytest.approx(1.5, abs=0.12)
+    assert fit(bent(4000)).ate().estimate == pytest.approx(1.5, abs=0.12)
 
 
 def test_a_fixed_penalty_that_fails_with_learned_controls_falls_back_with_a_warning():
     data = bent().assign(d=lambda t: t.d * (t.c.abs() > 0.4))
     with pytest.warns(madml.OverlapWarning, match="listed ones alone"):
-        assert_same(learned_fit(data, penalty=(0, 0)), fit(data, penalty=(0, 0)))
+        assert_same(fit(data, penalty=(0, 0)), listed_fit(data, penalty=(0, 0)))
 
 
 @pytest.mark.parametrize("method", ["refit", "dml"])
@@ -220,7 +223,7 @@ def test_the_users_own_learners_are_used(method):
     models = (LinearRegression(), LogisticRegression())
     pair = [make_pipeline(PolynomialFeatures(), model) for model in models]
     own = fit(data, learner=pair, **options).ate()
-    assert fit(data, **options).ate().lower > 1.5 and abs(own.estimate - 1) < 0.35
+    assert listed_fit(data, **options).ate().lower > 1.5 and abs(own.estimate - 1) < 0.35
     assert not hasattr(models[0], "coef_")
 
 

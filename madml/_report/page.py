@@ -7,9 +7,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import pandas as pd
 
 from madml._errors import listing
-from madml._result.findings import Findings
+from madml._report.findings import Findings
 from madml._result.region import show
-from madml._result.summary import HYPOTHESES, MOST_TERMS, account, number, p_value
+from madml._result.summary import (
+    HYPOTHESES,
+    MOST_NAMES,
+    describe,
+    messages_by_heading,
+    number,
+    p_value,
+    title,
+)
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 52em; margin: 2em auto; padding: 0 1em;
@@ -36,25 +44,26 @@ DESCRIPTIONS = {
 
 def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable[str]) -> str:
     """`pictures` holds each figure as PNG, and `files` names what is written beside the page."""
-    words, source = account(findings.record), findings.choices.source
+    record, source = findings.record, findings.choices.source
+    messages = messages_by_heading(record)
+    warnings = messages.pop("Warnings")
     images = {
         name: f'<img alt="{DESCRIPTIONS[name]}" '
         f'src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
         for name, picture in pictures.items()
     }
-    controls = listing(findings.tables["balance"]["control"], MOST_TERMS) or "none"
-    facts = ({"Data": source} if source else {}) | words.facts
+    controls = listing(findings.tables["balance"]["control"], MOST_NAMES) or "none"
+    facts = ({"Data": source} if source else {}) | describe(record)
     facts |= {} if "Formula" in facts else {"Controls": controls}
     body = [
-        _text(words.title, "h1"),
+        _text(title(record), "h1"),
         f"<section>{''.join(map(_text, findings.sentences()))}</section>",
-        f"<aside>{_list('Warnings', words.warnings)}</aside>" if words.warnings else "",
+        f"<aside>{_list('Warnings', warnings)}</aside>" if warnings else "",
         *_effects(findings, images),
         *_sensitivity(findings, images),
         _text("Sample and method", "h2"),
         _list("", map(": ".join, facts.items())),
-        _list("Learned controls", words.learned),
-        _list("Notes", words.notes),
+        *(_list(heading, texts) for heading, texts in messages.items()),
         _text("Diagnostics", "h2"),
         _text("Weighting should bring each control's difference between the arms near zero."),
         images["balance"],
@@ -69,7 +78,7 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
     ]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{_text(words.title, 'title')}<style>{STYLE}</style>"
+        f"{_text(title(record), 'title')}<style>{STYLE}</style>"
     )
     content = "\n".join(filter(None, body))
     return f'<!DOCTYPE html><html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madml._first_stage.learning.terms import Term, Variables
-from madml._first_stage.threads import meanwhile
+from madml._additions.learning.terms import Term, Variables
+from madml._threads import meanwhile
 
 PAIRS_A_ROUND = 24
 

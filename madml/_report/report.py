@@ -7,9 +7,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from madml._errors import InputError
-from madml._result import curve_plots, exports, page, storage
-from madml._result.findings import Choices, Findings
-from madml._result.fit import Fit
+from madml._report import exports, page
+from madml._report.findings import Choices, Findings
+from madml._result import curve_plots, plots, storage
+from madml._result.record import Record
 
 TABLES = "cate ate tests diagnostics balance overlap trend contrast sensitivity"
 # Every file that a report may write, so that a caller can check for a clash before it fits.
@@ -20,10 +21,10 @@ FILES = (
 )
 
 
-def write(fit: Fit, folder: str | PathLike[str], choices: Choices) -> Path:
+def write(record: Record, folder: str | PathLike[str], choices: Choices) -> Path:
     """Make every file in memory first, so that a mistake leaves an earlier report as it was."""
     place = usable_folder(folder)
-    findings = Findings(fit, choices)
+    findings = Findings(record, choices)
     figures = _draw(findings)
     texts = {f"{name}.csv": exports.csv_text(table) for name, table in findings.tables.items()}
     texts["estimates.tex"] = exports.latex_text(findings)
@@ -33,7 +34,7 @@ def write(fit: Fit, folder: str | PathLike[str], choices: Choices) -> Path:
     files |= {name: text.encode(errors="replace") for name, text in texts.items()}
 
     place.mkdir(parents=True, exist_ok=True)
-    fit.save(place / "fit.npz")
+    storage.write(record, place / "fit.npz")
     for name, content in files.items():
         with storage.replacing(place / name) as file:
             file.write(content)
@@ -50,18 +51,18 @@ def usable_folder(folder: str | PathLike[str]) -> Path:
 
 def _draw(findings: Findings) -> dict[str, Figure]:
     """Use bare figures, which pyplot never hears of: none is shown, and none needs closing."""
-    fit, choices, region = findings.fit, findings.choices, findings.region
+    record, choices, region = findings.record, findings.choices, findings.region
     figures = {name: Figure() for name in ("cate", "balance", "overlap")}
     whole = curve_plots.plot_effect(findings.curve, choices.level, figures["cate"], zoom="never")
     if region.middle() is not None:
         figures["cate_middle"] = Figure()
         curve_plots.plot_effect(findings.curve, choices.level, figures["cate_middle"], "always")
         whole.set_title("The whole range")
-    fit.plot_balance(figures["balance"])
-    fit.plot_overlap(figures["overlap"])
+    plots.plot_balance(record, figures["balance"])
+    plots.plot_overlap(record, figures["overlap"])
     if "sensitivity" in findings.tables:
         figures["sensitivity"] = Figure()
-        fit.plot_sensitivity(figures["sensitivity"], like=choices.like)
+        plots.plot_sensitivity(record, choices.like, figures["sensitivity"])
     return figures
 
 

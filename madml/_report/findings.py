@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from madml._errors import InputError, require_choice
+from madml._result import answers
 from madml._result.curves import SCALES, Curve
-from madml._result.fit import Fit
+from madml._result.record import Record
 from madml._result.region import Region, show
 from madml._result.summary import AMONG, p_value, rounding
 
@@ -29,34 +30,35 @@ class Choices:
 class Findings:
     """`tables` become CSV files. `excerpt` is the curve at typical points, for people to read."""
 
-    def __init__(self, fit: Fit, choices: Choices) -> None:
+    def __init__(self, record: Record, choices: Choices) -> None:
         require_choice("scale", choices.scale, SCALES)
-        self.fit, self.record, self.choices = fit, fit._record, choices
+        self.record, self.choices = record, choices
         level, scale, over = choices.level, choices.scale, choices.over
         self.percent, self.region = f"{100 * level:g}%", Region(self.record, over)
         self.curve = curve = Curve(self.record, self.region, scale)
         self.excerpt = curve.table(self.region.typical_grid(SHARES), level)
         hypotheses = ["zero", "constant"] if curve.varies else ["zero"]
-        tests = [fit.test(hypothesis, scale=scale, over=over) for hypothesis in hypotheses]
+        tests = [answers.test(record, hypothesis, scale, over) for hypothesis in hypotheses]
         self.tables = {
             "cate": curve.table(self.region.display_grid(), level),
-            "ate": fit.ate(level, scale=scale).to_frame().T,
+            "ate": answers.ate(record, level, scale).to_frame().T,
             "tests": pd.DataFrame(tests).reset_index(names="hypothesis"),
-            "diagnostics": fit.diagnostics(),
-            "balance": fit.balance().reset_index(),
-            "overlap": fit.overlap(),
+            "diagnostics": answers.diagnostics(record),
+            "balance": answers.balance(record).reset_index(),
+            "overlap": answers.overlap(record),
         }
         self.rounded = rounding(self.tables["ate"]["std_error"].iloc[0])
         if self.record.trend is not None and self.region.along is not None:
-            self.tables["trend"] = fit.trend(level).reset_index()
+            self.tables["trend"] = answers.trend(record, level).reset_index()
         if choices.contrast is not None:
             self.tables["contrast"] = self._contrast(choices.contrast)
         # An experiment has no confounder to miss, and an old fit lacks what the bounds need.
         observational = self.record.confounding is not None and self.record.facts.propensity is None
         if observational or choices.like is not None:
-            rows = {"3% of each": fit.sensitivity(level=level)}
+            rows = {"3% of each": answers.sensitivity(record, level=level)}
             if choices.like is not None:
-                rows[f"like {choices.like}"] = fit.sensitivity(level=level, like=choices.like)
+                like = choices.like
+                rows[f"like {like}"] = answers.sensitivity(record, level=level, like=like)
             self.tables["sensitivity"] = pd.DataFrame(rows).T.reset_index(names="confounder")
 
     def sentences(self) -> list[str]:
@@ -111,5 +113,5 @@ class Findings:
     def _contrast(self, pair: Any) -> pd.DataFrame:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise InputError(f"contrast={pair!r}: give two points or groups, such as (30, 20).")
-        difference = self.fit.contrast(pair[0], pair[1], self.choices.level)
+        difference = answers.contrast(self.record, pair[0], pair[1], self.choices.level)
         return pd.DataFrame([{"a": show(pair[0]), "b": show(pair[1]), **difference}])

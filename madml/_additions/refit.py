@@ -7,11 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from madml._additions.regression import Regression
+from madml._additions.repair import Repair
+from madml._first_stage.aipw import (
+    Clipping,
+    aipw_moments,
+    as_array,
+    inverse_weights,
+    lasso_diagnostics,
+)
 from madml._first_stage.lassos import Nuisances
 from madml._first_stage.models import Batch, CalibratedPropensity
-from madml._first_stage.regression import Regression
-from madml._first_stage.threads import share_out
+from madml._first_stage.signals import Signals, observed_signals
 from madml._sample.by_variables import effective_size
+from madml._threads import share_out
 from madml.solver._solve import solve, start_at
 
 LADDER = (0.7, 0.5, 0.35, 0.25, 0.1)  # shares of the lasso's own penalty
@@ -22,17 +31,6 @@ SWEEP_ROWS_PER_REGRESSOR = 3
 SWEEP_FALSE_DISCOVERY_RATE = 0.7
 # A learned control may hardly vary in one arm, and a slope fitted there would extrapolate wildly.
 LEARNED_RIDGE_ROWS = 25
-
-
-@dataclass(frozen=True)
-class Repair:
-    """Which steps follow the least-squares refit. All are on, except in the ablation study."""
-
-    relax: bool = True  # lower the propensity penalty while the weights stay even
-    borrow: bool = True  # a thin term's outcome model borrows rows from the whole arm
-    correct: bool = True  # variance from the real outcome weights and unbiased residuals
-    student: bool = True  # Student's t critical values
-    sweep: bool = True  # one regression an arm adjusts for controls too weak to be selected
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Refitter:
     def __init__(self, fits: Nuisances, repair: Repair, roles: LearnedRoles | None = None) -> None:
         tasks = fits.tasks
         self.tasks, self.fits, self.repair = tasks, fits, repair
-        is_by = tasks.sample.design.is_by
+        is_by = tasks.sample.controls.is_by
         chosen = ((fits.propensity.coef != 0) | (fits.outcome.coef != 0)).any(0)
         chosen[0] = True
         chosen[1:] |= tasks.tensor(is_by if roles is None else is_by | roles.kept)
@@ -73,6 +71,30 @@ class Refitter:
         # A categorical by variable counts once: under one term, its dummies are constant.
         self.count = len(self.selected) - int(is_by.sum()) + len(tasks.sample.basis.axes)
         self.needed_rows = ROWS_PER_REGRESSOR * self.count
+
+    def signals(self, clipping: Clipping, arm: int) -> Signals:
+        """Return the arm's signals, from the refitted models."""
+        tasks, (gamma, shares) = self.tasks, self.relaxed
+        if arm not in tasks.arms:
+            return observed_signals(tasks.sample, arm, as_array(tasks.chance(gamma[-1], 1 - arm)))
+        serving = tasks.serving(arm)
+        odds, weights = inverse_weights(tasks, arm, gamma[serving], clipping)
+        refit = self.outcome(arm, odds, weights)
+        moments, fitted, _ = aipw_moments(tasks, arm, refit.fitted, weights, clipping)
+        changed = {
+            "relaxation": as_array(shares[serving]),
+            "controls_selected": np.full(len(serving), len(self.selected) - 1),
+        }
+        return Signals(
+            moments=as_array(moments + refit.swept),
+            fitted=as_array(fitted),
+            outcome_weights=as_array(refit.outcome_weights),
+            residuals=as_array(refit.residuals),
+            odds=as_array(odds),
+            propensity=as_array(tasks.chance(gamma[tasks.of_arm(arm)][-1], arm)),
+            diagnostics=lasso_diagnostics(self.fits, arm) | changed,
+            messages=self.fits.messages,
+        )
 
     @cached_property
     def relaxed(self) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from madml._first_stage.learning.search import Problem, Search
-from madml._first_stage.learning.terms import Term, Variables
+from madml._additions.learning.search import Problem, Search
+from madml._additions.learning.terms import Term, Variables
 
 FOLDS = 5
 # A gain in held-out loss, in standard errors, that is kept, and one that needs no more folds.

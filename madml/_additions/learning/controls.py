@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from madml._additions.learning.own_learners import cross_fit
+from madml._additions.learning.predictions import FOLDS, Predictor, confounding_terms, learn
+from madml._additions.learning.search import Problem
+from madml._additions.learning.terms import Term, Variables
+from madml._additions.refit import LearnedRoles
 from madml._errors import listing
 from madml._first_stage.cross_validation import assign_folds
-from madml._first_stage.learning.own_learners import cross_fit
-from madml._first_stage.learning.predictions import FOLDS, Predictor, confounding_terms, learn
-from madml._first_stage.learning.search import Problem
-from madml._first_stage.learning.terms import Term, Variables
 from madml._first_stage.models import Report
-from madml._first_stage.refit import LearnedRoles
 from madml._sample.arms import ARMS, OTHER
 from madml._sample.sample import Sample
 
@@ -37,7 +37,7 @@ class Learned:
 
 def learn_controls(sample: Sample, learner: Any, seed: int, report: Report) -> Learned:
     """`learner` is "auto", or a regressor and a classifier."""
-    if len(sample.design.names) == 0:
+    if len(sample.controls.names) == 0:
         return Learned()
     if learner == "auto" and len(sample.arm) < FEWEST_ROWS:
         return Learned(account=[f"Nothing was learned, as there are under {FEWEST_ROWS} rows."])
@@ -63,7 +63,7 @@ def learn_controls(sample: Sample, learner: Any, seed: int, report: Report) -> L
 
 def with_learned(sample: Sample, learned: Learned) -> tuple[Sample, LearnedRoles]:
     """Append the columns, standardised. Also returns how the refit should treat each."""
-    design = sample.design
+    design = sample.controls
     columns = learned.terms | learned.predictions
     names = tuple(name for name, values in columns.items() if np.ptp(values) > 1e-9)
     matrix = np.vstack([design.matrix, *(columns[name] for name in names)])
@@ -80,12 +80,12 @@ def with_learned(sample: Sample, learned: Learned) -> tuple[Sample, LearnedRoles
         spread=np.r_[design.spread, np.ones(len(names))],
         is_by=np.r_[design.is_by, np.zeros(len(names), dtype=bool)],
     )
-    listed = [False] * len(sample.design.names)
+    listed = [False] * len(sample.controls.names)
     kept = listed + [name in learned.predictions for name in names]
     shrunk = [listed + [name != _prediction_name(arm, False) for name in names] for arm in (0, 1)]
     outcome_learned = any(_prediction_name(arm, False) in names for arm in (0, 1))
     roles = LearnedRoles(np.array(kept), np.array(shrunk), outcome_learned)
-    return replace(sample, design=design), roles
+    return replace(sample, controls=design), roles
 
 
 def _rank_of(sample: Sample, arm: int) -> tuple[int, float]:
@@ -104,7 +104,7 @@ def _automatic(
     rows = np.lexsort((sample.outcome, sample.unit))
     if len(rows) > MOST_ROWS:
         rows = rows[np.sort(np.random.default_rng([seed, 4]).permutation(len(rows))[:MOST_ROWS])]
-    controls, arm = sample.design.matrix[1:], sample.arm[rows]
+    controls, arm = sample.controls.matrix[1:], sample.arm[rows]
     variables = Variables(controls[:, rows], arm == marked)
     unit = np.unique(sample.unit[rows], return_inverse=True)[1]
     weight = sample.weight[rows] / sample.weight[rows].mean()
@@ -151,7 +151,7 @@ def _automatic(
 
 
 def _in_words(term: Term, sample: Sample) -> str:
-    design = sample.design
+    design = sample.controls
 
     def word(variable: int, shape: str) -> str:
         values = design.matrix[1 + variable, :1000]
@@ -172,7 +172,7 @@ def _describe(role: str, predictor: Predictor, sample: Sample) -> str:
         parts.append("boosted trees")
     credit = Counter[str]()
     for variable, strength in predictor.drivers().items():
-        credit[sample.design.sources[variable]] += strength
+        credit[sample.controls.sources[variable]] += strength
     leaders = [repr(name) for name, _ in credit.most_common(5)]
     return (
         f"For the {role}, madml learned {', and '.join(parts)}. Out of fold, that removed "

@@ -25,7 +25,7 @@ def cross_fit(
     report: Callable[[float], object],
 ) -> np.ndarray:
     """Predict the arm's outcome, or the log odds of being in it, each row by the other folds."""
-    features, inside = sample.design.matrix[1:].T, sample.arm == arm
+    features, inside = sample.controls.matrix[1:].T, sample.arm == arm
     response = inside if logistic else sample.outcome
     predicted = np.empty(len(fold))
     for number in np.unique(fold):

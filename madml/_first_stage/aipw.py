@@ -1,0 +1,97 @@
+"""Form one arm's aIPW signals from the lassos. Tensors end here.
+
+Term j's own two lassos go into the signal of the paper's section 2.1 ("Setting"):
+
+    Y_j = m_j + D (Y - m_j) / pi_j,    m_j = alpha_j' Z,    1 / pi_j = 1 + exp(-gamma_j' Z).
+
+The optional clipping is that of the appendix "Additional Details on Empirical Application".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from madml._first_stage.lassos import Nuisances
+from madml._first_stage.models import Tasks
+from madml._first_stage.signals import Signals, observed_signals
+from madml._sample.population import in_target
+
+
+class Clipping(NamedTuple):
+    """The arguments `clip_propensity` and `clip_outcome` of `madml.fit`."""
+
+    propensity: float | None = None
+    outcome: float | None = None
+
+
+def lasso_signals(fits: Nuisances, clipping: Clipping, arm: int) -> Signals:
+    """Return the arm's signals, from the lassos as they are."""
+    tasks = fits.tasks
+    if arm not in tasks.arms:
+        other = tasks.chance(fits.propensity.coef[-1], 1 - arm)
+        return observed_signals(tasks.sample, arm, as_array(other))
+    gamma, alpha = fits.propensity.coef, fits.outcome.coef
+    serving = tasks.serving(arm)
+    odds, weights = inverse_weights(tasks, arm, gamma[serving], clipping)
+    predicted = alpha[serving] @ tasks.design
+    moments, fitted, residuals = aipw_moments(tasks, arm, predicted, weights, clipping)
+    return Signals(
+        moments=as_array(moments),
+        fitted=as_array(fitted),
+        outcome_weights=as_array(weights),
+        residuals=as_array(residuals),
+        odds=as_array(odds),
+        propensity=as_array(tasks.chance(gamma[tasks.of_arm(arm)][-1], arm)),
+        diagnostics=lasso_diagnostics(fits, arm),
+        messages=fits.messages,
+    )
+
+
+def inverse_weights(
+    tasks: Tasks, arm: int, gamma: Tensor, clipping: Clipping
+) -> tuple[Tensor, Tensor]:
+    """Return the odds (1 - pi_j) / pi_j and the weights w p_j / pi_j, each (k, the arm's rows)."""
+    own = tasks.sample.rows_of(arm)
+    odds = tasks.odds(gamma, own)
+    if clipping.propensity is not None:
+        limit = (1 - clipping.propensity) / clipping.propensity
+        odds.clamp_(1 / limit, limit)
+    # A row stands for `odds` rows of the other arms, and for itself if it is in the target.
+    weights = (odds + in_target(tasks.sample, arm)).mul_(tasks.terms[:, own] * tasks.weight[own])
+    return odds, weights
+
+
+def aipw_moments(
+    tasks: Tasks, arm: int, predicted: Tensor, weights: Tensor, clipping: Clipping
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the `moments`, `fitted` and `residuals` of `Signals`, given m_j as `predicted` (k, n).
+
+    `predicted` is overwritten, because with many rows these arrays set the fit's peak memory.
+    """
+    if clipping.outcome is not None:
+        low, high = tasks.outcome.aminmax()
+        margin = clipping.outcome * (high - low)
+        predicted.clamp_(low - margin, high + margin)
+    own = tasks.sample.rows_of(arm)
+    residuals = tasks.outcome[own] - predicted[:, own]
+    fitted = predicted.mul_(tasks.terms).mul_(tasks.target)
+    return fitted.sum(1) + (weights * residuals).sum(1), fitted, residuals
+
+
+def lasso_diagnostics(fits: Nuisances, arm: int) -> dict[str, np.ndarray]:
+    """Return the columns of `Fit.diagnostics` that describe each term's two lassos."""
+    gamma, alpha, tasks = fits.propensity, fits.outcome, fits.tasks
+    columns = {
+        "propensity_penalty": gamma.penalty,
+        "outcome_penalty": alpha.penalty * tasks.sample.outcome_scale,
+        "relaxation": torch.ones_like(gamma.penalty),  # the whole penalty is kept
+        "controls_selected": ((gamma.coef != 0) | (alpha.coef != 0))[:, 1:].sum(1),
+        "kkt_violation": torch.maximum(gamma.violation, alpha.violation),
+    }
+    return {name: as_array(values[tasks.serving(arm)]) for name, values in columns.items()}
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy()

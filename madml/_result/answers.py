@@ -1,0 +1,145 @@
+"""Answer questions from a `Record`, for `Fit`, the summary, the report and the simulation.
+
+The arguments are those of the methods of `Fit` with the same names, which document them.
+"""
+
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from madml._additions.sensitivity import Sensitivity, strength
+from madml._errors import InputError, listing, require_between, require_choice
+from madml._result.curves import SCALES, Curve, log_ratio, pointwise, process_of, surely_positive
+from madml._result.record import Record
+from madml._result.region import Region, encode_points
+from madml._second_stage.bands import Process
+from madml._second_stage.projection import Projection
+
+USUAL_SHARE = 0.03
+
+
+def effect(record: Record, scale: str = "difference", over: Any = None) -> Curve:
+    require_choice("scale", scale, (*SCALES, "centred"))
+    region = Region(record, over)
+    if scale == "centred":
+        return Curve(record, region, centred=True)
+    return Curve(record, region, scale)
+
+
+def potential_outcome(record: Record, arm: int, over: Any = None) -> Curve:
+    require_choice("arm", arm, (0, 1))
+    return Curve(record, Region(record, over), projection=record.arms[int(arm)])
+
+
+def table(curve: Curve, at: Any, level: float) -> pd.DataFrame:
+    region = curve.region
+    return curve.table(region.display_grid() if at is None else region.encode(at), level)
+
+
+def ate(record: Record, level: float = 0.95, scale: str = "difference") -> pd.Series:
+    require_choice("scale", scale, SCALES)
+    one = np.ones((1, 1))
+    if scale == "difference":
+        return _row(process_of(record, record.average, one), level, "ATE")
+    arms = _stored(record.arm_averages, "the ratio of the average outcomes")
+    if not surely_positive(record, arms, one).all():
+        raise InputError(
+            f"The mean of {record.facts.outcome!r} may be zero or negative in one arm "
+            f"(the estimates are {arms.coef[0]:.3g} and {arms.coef[1]:.3g}), so a ratio has no "
+            'meaning. Keep scale="difference".'
+        )
+    estimate, gradient = log_ratio(arms, one)
+    return _row(process_of(record, arms, gradient, estimate), level, "ATE", logged=True)
+
+
+def test(record: Record, hypothesis: str, scale: str = "difference", over: Any = None) -> pd.Series:
+    require_choice("hypothesis", hypothesis, ("zero", "constant"))
+    curve = Curve(record, Region(record, over), scale, record.tested, hypothesis == "constant")
+    statistic, p_value = curve.test()
+    return pd.Series({"statistic": statistic, "p_value": p_value}, name=hypothesis)
+
+
+def contrast(record: Record, a: Any, b: Any, level: float) -> pd.Series:
+    try:
+        points = [encode_points(record.basis.axes, point, False) for point in (a, b)]
+    except InputError as error:
+        raise InputError(f"Cannot contrast {a!r} with {b!r}: {error}") from None
+    if any(len(point) != 1 for point in points):
+        raise InputError(f"contrast({a!r}, {b!r}): give one point or group on each side.")
+    first, second = map(record.basis.evaluate, points)
+    return _row(process_of(record, record.effect, first - second), level, "contrast")
+
+
+def trend(record: Record, level: float) -> pd.DataFrame:
+    line, names = _stored(record.trend, "a trend"), record.facts.trend_names
+    # One at a time, because a slope can be many orders of magnitude below the intercept.
+    parts = (Projection(line.coef[[j]], line.influence[[j]]) for j in range(len(names)))
+    rows = [_row(process_of(record, part, np.ones((1, 1))), level, "") for part in parts]
+    return pd.DataFrame(rows).set_axis(pd.Index(names, name="term"))
+
+
+def sensitivity(
+    record: Record,
+    outcome: float = USUAL_SHARE,
+    treatment: float = USUAL_SHARE,
+    level: float = 0.95,
+    like: Any = None,
+) -> pd.Series:
+    analysis = sensitivity_analysis(record)
+    if like is not None:
+        if (outcome, treatment) != (USUAL_SHARE, USUAL_SHARE):
+            raise InputError("like= sets outcome= and treatment=. Give it or them, not both.")
+        outcome, treatment = yardstick(record, like)
+    for name, share in (("outcome", outcome), ("treatment", treatment)):
+        if not isinstance(share, Real) or share != 0:
+            require_between(name, share, 0, 1)
+    found = analysis.bounds(strength(outcome, treatment), level) | {
+        "robustness_value": analysis.robustness_value(),
+        "confidence_robustness_value": analysis.confidence_robustness_value(level),
+    }
+    return pd.Series(found | {"outcome": outcome, "treatment": treatment}, name="sensitivity")
+
+
+def sensitivity_analysis(record: Record) -> Sensitivity:
+    confounding = _stored(record.confounding, "a sensitivity analysis")
+    return Sensitivity(record.average, confounding, partial(process_of, record))
+
+
+def yardstick(record: Record, control: Any) -> tuple[float, float]:
+    """Return a listed control's partial R-squared with the outcome, and with the treatment."""
+    strengths = record.diagnosis.strength
+    names = strengths.get("control", [])
+    if str(control) not in names:
+        choices = f"Choose from {listing(map(repr, names), 20)}." if names else "Leave it out."
+        raise InputError(f"like={control!r} is not a control with a yardstick. {choices}")
+    index = names.index(str(control))
+    return strengths["outcome"][index], strengths["treatment"][index]
+
+
+def diagnostics(record: Record) -> pd.DataFrame:
+    return pd.DataFrame(record.diagnosis.terms)
+
+
+def balance(record: Record) -> pd.DataFrame:
+    return pd.DataFrame(record.diagnosis.balance).set_index("control")
+
+
+def overlap(record: Record) -> pd.DataFrame:
+    return pd.DataFrame(record.diagnosis.overlap)
+
+
+def _row(process: Process, level: float, name: str, logged: bool = False) -> pd.Series:
+    columns = pointwise(process, level, logged)
+    return pd.Series({column: values[0] for column, values in columns.items()}, name=name)
+
+
+def _stored(projection: Projection | None, question: str) -> Projection:
+    if projection is None:
+        raise InputError(
+            f"This fit was saved by an earlier madml, which did not keep what {question} needs. "
+            "Fit again with madml.fit."
+        )
+    return projection
