@@ -1,6 +1,8 @@
 """Arrow tables, and whatever can become one: polars frames, Parquet and Feather files."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,26 +26,38 @@ def from_arrow(source: Any, names: Sequence[Any]) -> pd.DataFrame:
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """Read a file, or a folder of them with any partition columns."""
-    from pyarrow import parquet
+    import pyarrow as pa
+    from pyarrow import dataset, parquet
 
-    frame = _index_as_columns(pd.read_parquet(path))
-    if long := _long_floats(frame):
-        frame = _with_exact_integers(frame, parquet.read_table(path, columns=long))
     if path.is_dir():
-        # Arrow makes categories of the folders' names, though year=2020 is a number.
-        for name in {part.name.split("=")[0] for part in path.rglob("*=*") if part.is_dir()}:
-            if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype):
-                frame[name] = frame[name].astype(object).infer_objects()
-    return frame
+        parts = dataset.dataset(path, partitioning="hive")
+        # Arrow would go by the first file, where a column may be absent or wholly missing.
+        schemas = [parts.schema, *(part.physical_schema for part in parts.get_fragments())]
+        with suppress(pa.ArrowException):  # types that do not merge may still convert
+            merged = pa.unify_schemas(schemas, promote_options="permissive")
+            parts = dataset.dataset(path, merged, partitioning="hive")
+        return _to_frame(parts.to_table())
+    frame = _index_as_columns(pd.read_parquet(path))
+    long = _long_floats(frame)
+    return _with_exact_integers(frame, parquet.read_table(path, columns=long)) if long else frame
 
 
 def read_feather(path: Path) -> pd.DataFrame:
     import pyarrow as pa
+    from pyarrow import feather
 
     with pa.OSFile(str(path)) as file:
-        is_stream = file.read(4) == b"\xff\xff\xff\xff"
+        start = file.read(4)
         file.seek(0)
-        table = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file).read_all()
+        if start == b"FEA1":  # version 1, which is older than Arrow's own file format
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*deprecated")
+                return _to_frame(feather.read_table(file))
+        is_stream = start == b"\xff\xff\xff\xff"
+        return _to_frame((pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file).read_all())
+
+
+def _to_frame(table: Any) -> pd.DataFrame:
     return _with_exact_integers(_index_as_columns(table.to_pandas()), table)
 
 

@@ -34,6 +34,15 @@ def choose_table(names: list[str], sheet: str | int) -> str:
     return choices[str(sheet)]
 
 
+def choose_one(names: list[str], sheet: str | int | None, what: str) -> str:
+    """Return the table that `sheet` names, which may be left out if there is only one."""
+    if sheet is None and len(names) > 1:
+        raise InputError(
+            f"It holds the {what} {listing(map(repr, names), 20)}. Choose one with sheet=."
+        )
+    return choose_table(names, sheet or 0)
+
+
 def find_header(rows: list[list[str]]) -> int:
     """Return the position of the header, which follows any title, comment or empty rows."""
     cells = [[cell.strip() for cell in row if cell.strip()] for row in rows]

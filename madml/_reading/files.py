@@ -1,6 +1,7 @@
 """Read a table from a file as people really save it."""
 
 import codecs
+import re
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,8 @@ from madml._errors import InputError, require_choice
 from madml._reading.arrow import read_feather, read_parquet
 from madml._reading.cells import EMPTY
 from madml._reading.excel import read_excel
-from madml._reading.packages import R_FILES, READSTAT, read_r, read_spss_or_sas, read_stata
+from madml._reading.packages import READSTAT, read_spss_or_sas, read_stata
+from madml._reading.r_files import R_FILES, read_r
 from madml._reading.text import read_text
 
 TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
@@ -35,7 +37,8 @@ def read_table(
 
     Args:
         path: A file, or a folder of Parquet files.
-        sheet: The name or position of an Excel sheet or an R data frame, if there are several.
+        sheet: The name or position of an Excel sheet, an R data frame or a data set in a SAS
+            transport file, if there are several.
         encoding: The code page of a file that is not Unicode or Western European.
         decimal: "." or ",", where numbers such as 1,234 could be read either way.
     """
@@ -53,9 +56,20 @@ def read_table(
         raise
     except Exception as error:  # each library has its own exceptions for a damaged file
         raise InputError(
-            f"{file.name!r} could not be read as a {kind} file: {str(error).strip()}. Check that "
-            "it is whole and of that format, or export it again."
+            f"{file.name!r} could not be read as a {kind} file: {str(error).strip()}. "
+            + _remedy(error)
         ) from error
+
+
+def _remedy(error: Exception) -> str:
+    """Blame damage only when nothing else explains the failure."""
+    if isinstance(error, PermissionError):
+        return "Close any program that has it open, and check that you may read it."
+    if re.search("encoding|character set", str(error)) or isinstance(error, UnicodeError):
+        return 'Name the code page of its text, as in encoding="cp1252" or encoding="utf-8".'
+    if isinstance(error, RecursionError) or re.search("not implemented", str(error)):
+        return "It holds something that the reader does not know. Save the table alone."
+    return "Check that it is whole and of that format, or export it again."
 
 
 def _format(file: Path) -> str:
@@ -94,7 +108,7 @@ def _read(
     if kind in FEATHER:
         return read_feather(file)
     if kind in READSTAT:
-        return read_spss_or_sas(file, kind, encoding)
+        return read_spss_or_sas(file, kind, sheet, encoding)
     if kind in R_FILES:
         return read_r(file, kind, sheet, encoding)
     return read_stata(file, encoding)

@@ -1,18 +1,21 @@
-"""Read the files of Stata, SPSS, SAS and R, whose numbers can carry labels."""
+"""Read the files of Stata, SPSS and SAS, whose numbers can carry labels."""
 
 import importlib
+import mmap
+import re
+import tempfile
+import traceback
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from madml._errors import DataWarning, InputError, listing
+from madml._errors import DataWarning, InputError
 from madml._reading.annotations import CODES, LABELS, annotate
-from madml._reading.cells import choose_table
+from madml._reading.cells import choose_one
 from madml._reading.text import FOREIGN_RUN
 
 READSTAT = {
@@ -22,22 +25,30 @@ READSTAT = {
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
-R_FILES = (".rds", ".rda", ".rdata")
 FIRST_UNICODE_STATA = 118  # the file format of Stata 14
+# pyreadstat knows code pages by iconv's names, which are Python's with hyphens, but for these.
+ICONV_NAMES = {"mac-roman": "macintosh", "utf-8-sig": "utf-8", "iso2022_jp": "iso-2022-jp"}
+TIME_FORMAT = re.compile("DATE|TIME|YY|8601|HMS|HHMM|AMPM|TOD")  # in SPSS and SAS
+XPORT_RECORD = 80  # bytes
+XPORT_MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER|MEMBV8)  HEADER RECORD!{7}")
 
 ValueLabels = Mapping[Any, Mapping[Any, str]]
 
 
 def read_stata(file: Path, encoding: str | None) -> pd.DataFrame:
-    table = pd.read_stata(file, convert_categoricals=False)
     with pd.read_stata(file, iterator=True) as reader:
-        label_sets = reader.value_labels()
+        label_sets, names = reader.value_labels(), list(reader.variable_labels())
         # pandas has no public map from columns to label sets, and its own conversion fails on
         # repeated labels and mixes text with numbers where only some values have one.
         labels = [label_sets.get(name, {}) for name in reader._lbllist]
-        formats, version = reader._fmtlist, reader._format_version
-    for name, display in zip(table.columns, formats):
-        if display.startswith("%ty"):
+        formats, version = dict(zip(names, reader._fmtlist)), reader._format_version
+
+    def read(columns: list[str] | None, dates: bool) -> pd.DataFrame:
+        return pd.read_stata(file, convert_categoricals=False, columns=columns, convert_dates=dates)
+
+    table = _read_with_dates(read, [name for name in names if formats[name][:2] in ("%t", "%d")])
+    for name in names:
+        if formats[name].startswith("%ty") and table[name].dtype.kind in "MO":
             table[name] = pd.to_datetime(table[name]).dt.year
     if version < FIRST_UNICODE_STATA:
         texts = [name for name in table if _is_text(table[name])]
@@ -48,85 +59,79 @@ def read_stata(file: Path, encoding: str | None) -> pd.DataFrame:
                 table[name] = table[name].map(lambda word: recoded.get(word, word))
             labels = [{code: recoded.get(w, w) for code, w in words.items()} for words in labels]
             table = table.rename(columns=recoded)
-    return _labelled(_blanks_as_gaps(table), dict(zip(table.columns, labels)))
+    return labelled(table, dict(zip(table.columns, labels)))
 
 
-def read_spss_or_sas(file: Path, kind: str, encoding: str | None) -> pd.DataFrame:
+def read_spss_or_sas(
+    file: Path, kind: str, sheet: str | int | None, encoding: str | None
+) -> pd.DataFrame:
     """The values that an SPSS file declares as missing become gaps."""
-    reader = getattr(_optional("pyreadstat", kind), READSTAT[kind])
-    options = {"encoding": encoding.upper()} if encoding and kind != ".por" else {}
-    table, about = reader(str(file), dates_as_pandas_datetime=True, **options)
-    return _labelled(_blanks_as_gaps(table), about.variable_value_labels)
+    reader = getattr(optional_library("pyreadstat", kind), READSTAT[kind])
+    options = {}
+    if encoding and kind != ".por":
+        options["encoding"] = ICONV_NAMES.get(encoding, encoding).replace("_", "-").upper()
+
+    def read(columns: list[str] | None, dates: bool) -> pd.DataFrame:
+        times = {"dates_as_pandas_datetime": dates, "disable_datetime_conversion": not dates}
+        return reader(path, usecols=columns, **times, **options)[0]
+
+    with _one_data_set(file, kind, sheet) as path:
+        about = reader(path, metadataonly=True, **options)[1]
+        formats = about.original_variable_types
+        dated = [name for name, form in formats.items() if TIME_FORMAT.search(form or "")]
+        return labelled(_read_with_dates(read, dated), about.variable_value_labels)
 
 
-def read_r(file: Path, kind: str, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
-    rdata = _optional("rdata", kind)
-    with warnings.catch_warnings():
-        # It reports each class that it passes over, such as a tibble's, and each old file.
-        warnings.simplefilter("ignore", UserWarning)
-        found = rdata.conversion.convert(
-            rdata.parser.parse_file(file, extension=".rds" if kind == ".rds" else ".rda"),
-            {**rdata.conversion.DEFAULT_CLASS_MAP, **R_CLASSES},
-            default_encoding=encoding or "utf-8",
-        )
-    objects = found if isinstance(found, dict) else {file.stem: found}
-    frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    if not frames:
-        raise InputError("It holds no data frame. Save one, with saveRDS(as.data.frame(x), file).")
-    if sheet is None and len(frames) > 1:
-        raise InputError(
-            f"It holds the data frames {listing(map(repr, frames), 20)}. Choose one with sheet=."
-        )
-    return frames[choose_table(list(frames), sheet or 0)]
+@contextmanager
+def _one_data_set(file: Path, kind: str, sheet: str | int | None) -> Iterator[str]:
+    """Yield the path of a file that holds the chosen data set alone.
+
+    A SAS transport file can hold several, and pyreadstat would read them all as rows of the first.
+    """
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+        found = XPORT_MEMBER.finditer(raw) if kind == ".xpt" else ()
+        heads = [(head.start(), head[1]) for head in found if head.start() % XPORT_RECORD == 0]
+        if len(heads) < 2:
+            yield str(file)
+            return
+        # A name follows two header records and the word SAS. Version 8 allows it more letters.
+        starts, width = [start for start, _ in heads], 8 if heads[0][1] == b"MEMBER" else 32
+        places = (start + 2 * XPORT_RECORD + 8 for start in starts)
+        names = [raw[place : place + width].decode("latin-1").strip(" \0") for place in places]
+        chosen = names.index(choose_one(names, sheet, "data sets"))
+        with tempfile.TemporaryDirectory() as folder:
+            single = Path(folder) / file.name
+            end = [*starts, len(raw)][chosen + 1]
+            single.write_bytes(raw[: starts[0]] + raw[starts[chosen] : end])
+            yield str(single)
 
 
-def _r_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
-    labels = {str(name): each[1] for name, each in columns.items() if isinstance(each, tuple)}
-    plain = {str(name): each[0] if name in labels else each for name, each in columns.items()}
-    return _labelled(pd.DataFrame({name: _r_vector(each) for name, each in plain.items()}), labels)
+def _read_with_dates(
+    read: Callable[[list[str] | None, bool], pd.DataFrame], dated: list[str]
+) -> pd.DataFrame:
+    """Call `read(columns, convert dates)`, so that an impossible date costs one conversion only."""
+    with suppress(OverflowError, ValueError):
+        return read(None, True)
+    table = read(None, False)
+    for name in dated:
+        try:
+            table[name] = read([name], True)[name]
+        except (OverflowError, ValueError):
+            warn_reader(
+                f"Column {name!r} holds an impossible date, so it was left as the numbers that the "
+                f"file stores, from {table[name].min():.6g} to {table[name].max():.6g}. Before you "
+                "use it, replace the impossible ones with NaN."
+            )
+    return table
 
 
-def _r_vector(values: Any) -> Any:
-    if np.ma.isMaskedArray(values):
-        return pd.Series(values.tolist(), dtype="boolean" if values.dtype == bool else float)
-    if getattr(values, "ndim", 1) == 1:
-        return pd.Series(values)
-    # R's scale() gives a matrix of one column. A wider one is of no use, but blocks nothing.
-    matrix = np.asarray(values)
-    return pd.Series(matrix.ravel() if matrix.size == len(matrix) else matrix.tolist())
+def warn_reader(text: str) -> None:
+    """Warn at the line that called `read_table`."""
+    callers = [frame.name for frame in reversed(traceback.extract_stack())]
+    warnings.warn(text, DataWarning, stacklevel=callers.index("read_table") + 2)
 
 
-def _r_times(unit: str) -> Callable[[Any, Any], pd.Series]:
-    return lambda values, attributes: pd.to_datetime(_r_vector(values), unit=unit)
-
-
-def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> tuple[Any, dict[Any, str]]:
-    """Unpack what the haven package makes of a labelled Stata or SPSS column."""
-    values = _r_vector(values)
-    declared = values.isin(np.ravel(attributes.get("na_values", [])))
-    if "na_range" in attributes:
-        declared |= values.between(*attributes["na_range"])
-    labels = attributes.get("labels", ())
-    pairs = labels.to_series().items() if hasattr(labels, "to_series") else ()
-    return values.mask(declared), {code: str(word) for word, code in pairs}
-
-
-def _r_integer64(values: np.ndarray, attributes: Any) -> pd.Series:
-    """The bit64 package keeps each integer in the bytes of a float, and the lowest for a gap."""
-    integers = pd.Series(np.asarray(values, dtype=float).view(np.int64), dtype="Int64")
-    return integers.mask(integers == np.iinfo(np.int64).min)
-
-
-R_CLASSES = {
-    "data.frame": _r_frame,
-    "Date": _r_times("D"),
-    "POSIXct": _r_times("s"),
-    "haven_labelled": _r_labelled,
-    "integer64": _r_integer64,
-}
-
-
-def _optional(library: str, kind: str) -> Any:
+def optional_library(library: str, kind: str) -> Any:
     try:
         return importlib.import_module(library)
     except ImportError:
@@ -142,11 +147,9 @@ def _recode(words: list[str], encoding: str | None) -> dict[str, str]:
         with suppress(UnicodeError, LookupError):
             return {word: word.encode("latin-1").decode(encoding) for word in words}
     if suspects := [word for word in words if encoding or FOREIGN_RUN.search(word)]:
-        warnings.warn(
+        warn_reader(
             f"This old Stata file does not record its code page, and text such as "
-            f'{min(suspects)!r} may be garbled. Name the right one, as in encoding="cp1251".',
-            DataWarning,
-            stacklevel=5,
+            f'{min(suspects)!r} may be garbled. Name the right one, as in encoding="cp1251".'
         )
     return {}
 
@@ -155,15 +158,7 @@ def _is_text(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column) == "string"
 
 
-def _blanks_as_gaps(table: pd.DataFrame) -> pd.DataFrame:
-    """Stata, SPSS and SAS have no missing text but the empty string."""
-    for name in table:
-        if _is_text(table[name]):
-            table[name] = table[name].mask(table[name].str.strip() == "")
-    return table
-
-
-def _labelled(table: pd.DataFrame, value_labels: ValueLabels) -> pd.DataFrame:
+def labelled(table: pd.DataFrame, value_labels: ValueLabels) -> pd.DataFrame:
     """Keep a labelled column as numbers, unless every value has a label that is not a number."""
     codes, kept = {}, {}
     for name, labels in value_labels.items():

@@ -118,12 +118,12 @@ def test_long_identifiers_beside_a_gap_keep_their_digits(tmp_path, first):
     assert madml.read_table(tmp_path / "a.csv").id.dropna().map(int).tolist() == [first, first + 1]
 
 
-def test_stata_years_are_numbers_and_empty_strings_are_gaps(tmp_path):
+def test_stata_years_are_numbers_and_empty_strings_stay(tmp_path):
     table = SMALL.assign(year=pd.to_datetime(["2001", "2002", None, "2004"]), town=["u", ""] * 2)
     table.to_stata(tmp_path / "a.dta", write_index=False, convert_dates={"year": "ty"})
     read = madml.read_table(tmp_path / "a.dta")
     np.testing.assert_array_equal(read.year, [2001, 2002, np.nan, 2004])
-    assert read.town.isna().tolist() == [False, True] * 2
+    assert read.town.tolist() == ["u", ""] * 2
 
 
 def test_the_code_page_of_an_old_stata_file_is_honoured(tmp_path):
