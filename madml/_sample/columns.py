@@ -14,6 +14,7 @@ from madml._reading.annotations import CODES, annotation
 from madml._sample.formula_spelling import STATA_PREFIX
 from madml._sample.kinds import (
     BLANK,
+    MAX_TEXT_LEVELS,
     Column,
     date_categories,
     is_number,
@@ -22,7 +23,6 @@ from madml._sample.kinds import (
 )
 from madml._sample.kinds import kind_of as kind_of
 
-MAX_TEXT_LEVELS = 1_000
 FACTOR_CALL = r"(C|factor|as\.factor)\((.+)\)"
 BLOCK = 2**22  # cells converted at a time, so that a large table is never copied whole
 
@@ -35,6 +35,7 @@ class Table:
     rows: np.ndarray  # positions of the rows that are kept, in rising order
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    only_by: tuple[Hashable, ...] = ()  # the `by` columns that are not also listed as controls
     _read: dict[Hashable, Column] = field(default_factory=dict, init=False, repr=False)
     _plain: dict[Hashable, bool] = field(default_factory=dict, init=False, repr=False)
 
@@ -53,6 +54,11 @@ class Table:
 
     def kind(self, name: Hashable) -> str:
         return "number" if self._is_plain(name) else self.read(name).kind
+
+    def gives_dummies(self, name: Hashable) -> bool:
+        if self.kind(name) == "date":
+            return self.read(name).is_monthly and name not in self.only_by
+        return self.kind(name) == "category"
 
     def holds_labels(self, name: Hashable) -> bool:
         return self.kind(name) == "category" and not self.read(name).is_identifier
@@ -139,14 +145,24 @@ class Table:
             yield slice(first, first + len(part)), values
 
     def split_by_kind(self, names: Sequence[Hashable]) -> tuple[list[Hashable], list[Hashable]]:
-        """Return the columns that count as numbers, and the categories."""
-        numeric = {name: self.kind(name) != "category" for name in names}
+        """Return the columns that enter the controls as numbers, and those that give dummies."""
+        numeric = {name: not self.gives_dummies(name) for name in names}
         return [n for n in names if numeric[n]], [n for n in names if not numeric[n]]
 
-    def remarks(self, names: Sequence[Hashable]) -> tuple[list[str], list[str]]:
-        """Return the notes and the doubts on how these columns were read."""
-        columns = [self.read(name) for name in names if not self._is_plain(name)]
-        return [c.note for c in columns if c.note], [c.doubt for c in columns if c.doubt]
+    def remarks(
+        self, names: Sequence[Hashable], by: Sequence[Hashable], whole: Sequence[Hashable]
+    ) -> tuple[list[str], list[str]]:
+        """Say how columns were read. `whole` are the controls that enter with no transform."""
+        notes, doubts = [], []
+        for name in (name for name in names if not self._is_plain(name)):
+            column = self.read(name)
+            dummies = column.is_monthly and name in whole
+            as_dummies = f"Among the controls, each date in {name!r} has a dummy."
+            notes.append(as_dummies if dummies else column.note)
+            doubts.append(column.doubt)
+            if column.could_be_labels and (name in by or (name in whole and not dummies)):
+                doubts.append(_doubt_labels(column, name, name in by))
+        return list(filter(None, notes)), list(filter(None, doubts))
 
     def _is_plain(self, name: Hashable) -> bool:
         if name not in self._plain:
@@ -160,6 +176,18 @@ class Table:
     @cached_property
     def _whole(self) -> bool:
         return len(self.rows) == len(self.data)
+
+
+def _doubt_labels(column: Column, name: Hashable, is_by: bool) -> str:
+    made, other = ("a curve", "groups") if is_by else ("one straight line", "a dummy for each")
+    what, plain = (
+        ("dates", "pandas.to_datetime") if column.kind == "date" else ("decimals", "astype(float)")
+    )
+    return (
+        f"The {column.values.nunique()} {what} in {name!r} were taken as a scale, and give {made}. "
+        f'For {other}, convert the column with astype("category"). To keep {made} without this '
+        f"warning, convert it with {plain}."
+    )
 
 
 def require_columns(data: pd.DataFrame, names: Sequence[Hashable]) -> None:

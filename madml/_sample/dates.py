@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -24,6 +25,8 @@ PLAIN = re.compile(
     re.IGNORECASE,
 )
 NUMERIC = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2({_YEAR}|\d\d)({_TIME})", re.IGNORECASE)
+# How pandas prints a year and a week. Both stand for their first day.
+PERIOD = re.compile(rf"({_YEAR})(?:(-\d\d-\d\d)/{_YEAR}-\d\d-\d\d)?")
 
 
 class AmbiguousDates(InputError):
@@ -67,16 +70,19 @@ def date_text(days: float) -> str:
     return str(from_days([days])[0]).removesuffix(" 00:00:00")
 
 
-def as_day(value: object) -> float:
+def as_day(value: object, column: Iterable[Any] = ()) -> float:
     """Read one value that a user gave for a date, as days; NaN if it is no date."""
     if isinstance(value, Real):
         # NumPy turns a date into nanoseconds when it puts it in an array of objects.
         return float(value) / (1e9 * SECONDS_A_DAY if abs(float(value)) > 1e12 else 1)
-    try:
-        dates = parse_dates([value])
-    except AmbiguousDates:
-        return np.nan
-    return np.nan if dates is None else float(to_days(dates)[0])
+    if isinstance(value, str) and (period := PERIOD.fullmatch(value.strip())):
+        value = f"{period[1]}{period[2] or '-01-01'}"
+    # A lone 01/02/2020 is settled by the column, if that is spelt in the same way.
+    for texts in ([value], [value, *column]):
+        with suppress(AmbiguousDates):
+            dates = parse_dates(texts)
+            return np.nan if dates is None else float(to_days(dates)[0])
+    return np.nan
 
 
 def _respell(text: str) -> str:

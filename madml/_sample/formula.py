@@ -1,7 +1,7 @@
 """Expand a formula of controls with formulaic, in the sense that its writer most likely meant.
 
-To formulaic, as to R, `x**2` and `x:x` are plain `x`. Here they are the square, and the other
-operators that look like arithmetic but are not draw a warning.
+To formulaic, as to R, `x**2` and `x:x` are plain `x`. Here they are `x` and its square, and the
+other operators that look like arithmetic but are not draw a warning.
 """
 
 import ast
@@ -19,12 +19,14 @@ import numpy as np
 import pandas as pd
 
 from madml._errors import InputError, listing
-from madml._limits import MAX_FORMULA_PRODUCTS, memory_needed, require_design_fits
 from madml._sample import formula_tree as trees
 from madml._sample.columns import Table
-from madml._sample.dates import from_days, parse_dates, to_days
+from madml._sample.dates import from_days
+from madml._sample.formula_dates import DATE_FUNCTIONS, CompareDates, hide_timelines
+from madml._sample.formula_size import require_formula_fits
 from madml._sample.formula_spelling import Meaning, parse_code, write_code
 from madml._sample.formula_tree import POWERS, RANGE, is_leaf, leaves
+from madml._sample.kinds import BLANK
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Formula:
         self.text, self.header = text, header
         self.tree = trees.parse(text, header)
         self.columns = sorted(trees.variables(self.tree))
+        self.bare = {leaf.token for leaf in leaves(self.tree) if leaf.kind.value == "name"}
 
     @cached_property
     def amounts(self) -> list[str]:
@@ -56,26 +59,24 @@ class Formula:
         rows = len(table.rows)
         if not self.columns:
             return Expansion([], [], np.empty((0, rows)), [])
-        frame = pd.DataFrame({name: _formula_column(table, name) for name in self.columns})
-        widths, products = trees.size(self.tree, table, TRANSFORMS | dict(frame.items()))
-        require_design_fits(rows, sum(widths))
-        if products > MAX_FORMULA_PRODUCTS:
-            raise InputError(
-                f"The formula {self.text!r} multiplies out to {products:,} products (the limit is "
-                f"{MAX_FORMULA_PRODUCTS:,}) and {memory_needed(rows, sum(widths))}. "
-                "Lower the power, or raise fewer controls to it."
-            )
+        frame = pd.DataFrame({name: self._column(table, name) for name in self.columns})
+        require_formula_fits(self.text, self.tree, table, TRANSFORMS | dict(frame.items()))
         try:
-            writer = _Writer(self, table)
+            writer = _Writer(self, table, squares=True)
+            text = writer.write(self.tree)
+            # Both readings are kept, so that a power never costs a control that R would give.
+            plain = _Writer(self, table, squares=False).write(self.tree)
+            text = text if plain == text else f"({plain}) + ({text})"
             with np.errstate(all="ignore"):
-                matrix = formulaic.Formula(writer.write(self.tree)).get_model_matrix(
+                matrix = formulaic.Formula(text).get_model_matrix(
                     frame,
                     context=CONVERTERS,
                     ensure_full_rank=False,
                     na_action="ignore",
                     output="numpy",
                 )
-            names, values = list(matrix.model_spec.column_names), np.asarray(matrix, dtype=float).T
+            names = [writer.label(name) for name in matrix.model_spec.column_names]
+            values = np.asarray(matrix, dtype=float).T
         except InputError:
             raise
         except Exception as error:  # a formula can call any function, so anything can be raised
@@ -88,34 +89,40 @@ class Formula:
                 "example log(x) to log(1 + x), or drop the rows first."
             )
         first = int(names[:1] == ["Intercept"])
-        terms = [str(part.term) for part in matrix.model_spec.structure for _ in part.columns]
+        terms = [
+            writer.label(str(part.term))
+            for part in matrix.model_spec.structure
+            for _ in part.columns
+        ]
         return Expansion(names[first:], terms[first:], values[first:], writer.doubts)
 
+    def _column(self, table: Table, name: str) -> Any:
+        column = table.read(name)
+        if column.kind == "date":
+            is_text = isinstance(column.values.iloc[0], str)
+            return column.values if is_text else from_days(column.days)
+        if column.is_identifier:
+            return column.values
+        if column.kind != "category":
+            # Floats, because a product of Stata's one-byte integers would overflow.
+            return table.numbers(name, "control")
+        values = table.categories(name)
+        # A formula sees empty text as it is, unless it uses the name that results give to it.
+        renamed = BLANK in values.categories and not column.values.isin([BLANK]).any()
+        return (
+            values.rename_categories({BLANK: ""}) if renamed and BLANK not in self.text else values
+        )
 
-def _elapsed_days(dates: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(dates)
-    return pd.Series(to_days(parse_dates(distinct))[codes])
 
-
-CONVERTERS = {"elapsed_days": _elapsed_days, "as_number": lambda values: values.astype(float)}
-
-
-def _formula_column(table: Table, name: str) -> Any:
-    column = table.read(name)
-    if column.kind == "date":
-        is_text = isinstance(column.values.iloc[0], str)
-        return column.values if is_text else from_days(column.days)
-    if column.is_identifier:
-        return column.values
-    # Floats, because a product of Stata's one-byte integers would overflow.
-    return table.categories(name) if column.kind == "category" else table.numbers(name, "control")
+CONVERTERS = DATE_FUNCTIONS | {"as_number": lambda values: values.astype(float)}
 
 
 class _Writer:
     """Writes a tree back as text for formulaic, and collects doubts on the way."""
 
-    def __init__(self, formula: Formula, table: Table) -> None:
+    def __init__(self, formula: Formula, table: Table, squares: bool) -> None:
         self.table, self.header = table, list(formula.header)
+        self.squares = squares  # whether x**2 and x:x are the square, or plain x as in R
         self.uses = Counter(name for leaf in leaves(formula.tree) for name in trees.variables(leaf))
         self.converters = {
             name: "as_number" for name in self.uses if table.read(name).is_identifier
@@ -124,7 +131,14 @@ class _Writer:
             name: "elapsed_days" for name in self.uses if table.kind(name) == "date"
         }
         self.powers: dict[str, tuple[str, float]] = {}  # each numeric factor's base and exponent
+        self.months: set[str] = set()  # the dates that were written as C(name), to get dummies
         self.doubts: list[str] = []
+
+    def label(self, name: str) -> str:
+        """Name a column in the user's own words, without what was added to evaluate it."""
+        for month in self.months:
+            name = name.replace(f"C({month})", month)
+        return hide_timelines(name).replace("[]", f"[{BLANK}]")
 
     def write(self, node: Any) -> str:
         if is_leaf(node):
@@ -137,14 +151,17 @@ class _Writer:
         sides = [self.write(argument) for argument in arguments]
         if symbol in POWERS and _key(sides[0]) in self.powers and not trees.variables(arguments[1]):
             base, exponent = self.powers[_key(sides[0])]
-            return self._power(base, exponent * _number(sides[1]))
+            if self.squares or not re.fullmatch(r"[1-9]\d*", sides[1]):
+                return self._power(base, exponent * _number(sides[1]))
+            return sides[0]
         if symbol in POWERS and is_leaf(arguments[0]) and self._is_wide(arguments[0]):
             self.doubts.append(f"The power of {sides[0]} in the formula adds no term.")
         if symbol == "-":
             self._doubt_removal(arguments, sides)
         elif len(arguments) == 2 and all(map(is_leaf, arguments)):
             self._doubt_pair(symbol, arguments, sides)
-        if symbol in (":", "*") and trees.variables(arguments[0]) & trees.variables(arguments[1]):
+        meets_itself = symbol in (":", "*") and set.intersection(*map(trees.variables, arguments))
+        if meets_itself and self.squares:
             crossed = self._cross(*sides)
             return " + ".join([*map("({})".format, sides), *crossed] if symbol == "*" else crossed)
         grouped = [side if is_leaf(a) else f"({side})" for a, side in zip(arguments, sides)]
@@ -159,7 +176,15 @@ class _Writer:
         code = f"`{leaf.token}`" if needs_quotes else leaf.token
         if is_name and self.converters.get(leaf.token) == "as_number":
             return f"C({code})"
-        code = write_code(Meaning(self._is_binary, self.converters).visit(parse_code(code)))
+        if (
+            is_name
+            and self.table.kind(leaf.token) == "date"
+            and self.table.gives_dummies(leaf.token)
+        ):
+            self.months.add(leaf.token)
+            return f"C({code})"
+        tree = CompareDates(self.table, self.uses).visit(parse_code(code))
+        code = write_code(Meaning(self._is_binary, self.converters).visit(tree))
         text = code if is_name and leaf.token not in self.converters else _as_factor(code)
         names = trees.variables(leaf)
         labels = any(map(self.table.holds_labels, names)) or "C" in dict(trees.calls(leaf))

@@ -1,22 +1,16 @@
-"""Parse a formula, and find the columns that it reads and how large it would be."""
+"""Parse a formula, and find the columns that it reads."""
 
 import ast
-import math
 import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from madml._errors import InputError
-from madml._sample.columns import Table
 from madml._sample.formula_spelling import add_pluses, parse_code, respell
 
 NAMESPACES = {"np", "contr"}
 POWERS = ("**", "^")
-# The transforms that make several columns, and the argument that counts them.
-WIDE = {"bs": "df", "cr": "df", "cs": "df", "cc": "df", "poly": "degree", "hashed": "levels"}
+WIDE = ("bs", "cr", "cs", "cc", "poly", "hashed")  # the transforms that make several columns
 RANGE = 'For a range of columns, pass a list: controls=list(data.loc[:, "{}":"{}"]).'
 # A remedy for each cause that formulaic may report.
 HINTS = {
@@ -25,6 +19,7 @@ HINTS = {
     "'ns'": "For R's ns(x, df=4), write cr(x, df=4).",
     "'cut'": "For R's cut(x, breaks), write C(np.digitize(x, [10, 20])).",
     "'relevel'": "Every level gets a dummy, so C(x) needs no reference level.",
+    "Unordered Categoricals": "Convert dates with pandas.to_datetime before comparing them.",
     "NameError": "NumPy's functions start with np., as in np.tanh(x).",
     "Numeric literals|numerical scaling|positive integer": "Put arithmetic inside I(), as in "
     "I(2 * a) or I(a / 100).",
@@ -122,37 +117,6 @@ def whole_category(leaf: Any) -> str | None:
     return None
 
 
-def size(node: Any, table: Table, scope: dict[str, Any]) -> tuple[list[int], int]:
-    """Bound a formula's size: (columns in groups of terms, products that the parser forms).
-
-    Terms are counted with repeats, except under a power, where repeats are the bulk.
-    """
-    if node is None:
-        return [], 0
-    if is_leaf(node):
-        return [_width(node, table, scope)], 1
-    if node.operator.symbol in POWERS:
-        widths, products = size(node.args[0], table, scope)
-        exponent = getattr(node.args[1], "token", "")
-        power = min(int(exponent), 64) if exponent.isdigit() else 1
-        by_order = [1] + [0] * power  # elementary symmetric sums of the widths
-        for width in widths:
-            for order in range(power, 0, -1):
-                by_order[order] += by_order[order - 1] * width
-        return by_order[1:], products**power
-    arguments = summands(node) if is_sum(node) else node.args
-    sizes = [size(argument, table, scope) for argument in arguments]
-    widths = [width for part, _ in sizes for width in part]
-    products = sum(count for _, count in sizes)
-    if node.operator.symbol in ("+", "-"):
-        return widths, products
-    crossed = math.prod(sum(part) for part, _ in sizes)
-    crossed_products = math.prod(count for _, count in sizes)
-    if node.operator.symbol == ":":
-        return [crossed], crossed_products
-    return [*widths, crossed], products + crossed_products
-
-
 def _variables_in(code: ast.AST) -> set[str]:
     nodes = list(ast.walk(code))
     found = [node for node in nodes if isinstance(node, ast.Call)]
@@ -160,27 +124,3 @@ def _variables_in(code: ast.AST) -> set[str]:
     named = [node for node in nodes if isinstance(node, ast.Name) and node not in functions]
     names = {node.id for node in named if node.id not in NAMESPACES or hasattr(node, "quoted")}
     return names | {ast.literal_eval(c.args[0]) for c in found if ast.unparse(c.func) == "Q"}
-
-
-def _width(leaf: Any, table: Table, scope: dict[str, Any]) -> int:
-    """Count a leaf's columns from its arguments, without making them."""
-    if (whole := whole_category(leaf)) is not None:
-        return len(table.categories(whole).categories)
-
-    def value(node: ast.expr) -> Any:
-        with np.errstate(all="ignore"):
-            return eval(compile(ast.Expression(node), "<formula>", "eval"), {}, scope)
-
-    for function, call in calls(leaf):
-        given = {keyword.arg: keyword.value for keyword in call.keywords}
-        try:
-            if function == "C":
-                return pd.Series(value(call.args[0])).nunique()
-            if function in WIDE and "knots" in given:
-                return np.size(value(given["knots"])) + 3
-            if function in WIDE:
-                return int(value(given.get(WIDE[function]) or call.args[1]))
-        except Exception:  # its default is small, and formulaic will explain a mistake
-            return 1
-    labels = [name for name in sorted(variables(leaf)) if table.holds_labels(name)]
-    return math.prod(len(table.categories(name).categories) for name in labels)

@@ -1,7 +1,7 @@
 """The one rule for what a column is, whatever file format or DataFrame library it came from."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,10 +11,12 @@ import pandas as pd
 from pandas.api import types
 
 from madml._errors import listing
+from madml._limits import MAX_TERMS
 from madml._reading.cells import EXACT_INTEGERS
 from madml._sample.dates import AmbiguousDates, date_text, looks_like_date, parse_dates, to_days
 
 FEW_DATES = 12  # so few distinct dates are survey waves or the like, and stay categories
+MAX_TEXT_LEVELS = 1_000
 BLANK = "(blank)"
 
 
@@ -26,6 +28,8 @@ class Column:
     values: pd.Series  # exact, for comparing rows with each other
     days: np.ndarray | None = None  # for dates, however few
     is_identifier: bool = False  # whole numbers too long for a float
+    is_monthly: bool = False  # dates that name months, quarters or years, and enter as dummies
+    could_be_labels: bool = False  # dates or decimals that repeat as the names of groups do
     note: str = ""
     doubt: str = ""
 
@@ -62,7 +66,9 @@ def read_column(values: pd.Series) -> Column:
     except TypeError:  # lists or dicts
         return Column("category", values)
     if len(distinct) and all(isinstance(value, Decimal | Real) for value in distinct):
-        return read_column(_as_numbers(distinct, codes, values.name))
+        column = read_column(_as_numbers(distinct, codes, values.name))
+        few = isinstance(distinct[0], Decimal) and len(distinct) <= FEW_DATES
+        return replace(column, could_be_labels=few and column.kind == "number")
     if all(map(_is_digits, distinct)) and max(map(int, distinct), default=0) >= EXACT_INTEGERS:
         return _identifiers(values)
     return _dates_or_category(values, codes, distinct)
@@ -142,11 +148,20 @@ def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index)
     if dates is None:
         return Column("category", values, doubt=_doubt_spoilt_dates(name, distinct))
     days = np.append(to_days(dates), np.nan)[codes]
-    if len(distinct) > FEW_DATES:
-        note = f"Read the dates in {name!r} as elapsed time, in days."
-        return Column("date", values, days, note=note)
-    note = f"Read the {len(distinct)} dates in {name!r} as categories."
-    return Column("category", values, days, note=note)
+    if len(distinct) <= FEW_DATES:
+        note = f"Read the {len(distinct)} dates in {name!r} as categories."
+        return Column("category", values, days, note=note)
+    # A timestamp is a point in time. Text or a period that keeps recurring may be a label.
+    recur = not isinstance(distinct, pd.DatetimeIndex) and len(distinct) <= len(values) / 2
+    monthly = len(distinct) <= MAX_TEXT_LEVELS and (12 * dates.year + dates.month).is_unique
+    return Column(
+        "date",
+        values,
+        days,
+        is_monthly=recur and monthly,
+        could_be_labels=recur and len(distinct) <= MAX_TERMS,
+        note=f"Read the dates in {name!r} as elapsed time, in days.",
+    )
 
 
 def _doubt_spoilt_dates(name: Hashable, distinct: pd.Index) -> str:
@@ -168,7 +183,9 @@ def date_categories(column: Column) -> pd.Categorical:
     days, first, codes = np.unique(np.asarray(column.days), return_index=True, return_inverse=True)
     given = column.values.iloc[first]
     names = [
-        value.removesuffix(" 00:00:00") if isinstance(value, str) else date_text(day)
+        str(value).removesuffix(" 00:00:00")
+        if isinstance(value, str | pd.Period)
+        else date_text(day)
         for value, day in zip(given, days)
     ]
     return pd.Categorical(np.array(names)[codes], list(dict.fromkeys(names)))

@@ -1,5 +1,6 @@
 """Match the arguments of a fit with the columns of the data, before any value is read."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,12 +27,22 @@ class Roles:
     inputs: list[Hashable]  # the columns behind the controls, either way
     chance: float | None  # a known propensity that is one number
 
+    @property
+    def covariates(self) -> list[Hashable]:
+        return list(dict.fromkeys([*self.by, *self.inputs]))
+
+    @property
+    def whole(self) -> list[Hashable]:
+        """The controls that enter as they are, with no transform."""
+        return [*self.formula.bare] if self.formula else self.listed
+
 
 def read_roles(data: Any, single: dict[str, Any], by: Any, controls: Any, propensity: Any) -> Roles:
     """`single` maps "outcome", "treatment", "weights" and "cluster" to what was given for each."""
     header = _header(data)
     if not isinstance(controls, Iterable) or isinstance(controls, pd.DataFrame | np.matrix):
         raise InputError("controls must be a list of column names or a formula; [] for none.")
+    _refuse_several_clusters(single["cluster"], header)
     _require_names(single | {"propensity": propensity}, {"by": by, "controls": controls}, header)
     by_names = _as_list(by)
     is_formula = isinstance(controls, str) and controls not in list(header.columns)
@@ -90,10 +101,22 @@ def _require_names(single: dict[str, Any], several: dict[str, Any], header: pd.D
                 "are not in the data yet, add them as a column."
             )
         if role in single and isinstance(given, list | set):
-            joined = " To cluster on their combinations, join them into one column."
-            raise InputError(
-                f"{role}= takes one column's name, not {given!r:.60}.{joined * (role == 'cluster')}"
-            )
+            raise InputError(f"{role}= takes one column's name, not {given!r:.60}.")
+
+
+def _refuse_several_clusters(given: Any, header: pd.DataFrame) -> None:
+    if given is None or (isinstance(given, Hashable) and given in header.columns):
+        return
+    names = re.split(r"[\s,+*:#]+", given.strip()) if isinstance(given, str) else _as_list(given)
+    if len(names) > 1 and all(isinstance(n, Hashable) and n in header.columns for n in names):
+        raise InputError(
+            f"cluster= takes one column's name, not {given!r:.60}: there is no two-way clustering. "
+            "Joining the columns is not two-way clustering either, since it makes the clusters "
+            "smaller and the bands too narrow. If one column is nested in the other, cluster on "
+            "the coarser. If they cross, as firms and years do, cluster on the one by which "
+            "treatment was assigned and add the other to the controls as dummies; or cluster on "
+            "each in turn, and treat the wider band as the least that is needed."
+        )
 
 
 def _as_list(names: Any) -> list[Hashable]:

@@ -9,13 +9,16 @@ from madml._errors import InputError, listing
 from madml._reading.annotations import GAP_CAUSES, annotation
 from madml._sample.columns import Table, is_gap
 from madml._sample.kinds import blanks
+from madml._sample.row_checks import check_dropped
 
 
 def drop_unweighted(data: pd.DataFrame, weights: Hashable | None) -> Table:
     table = Table(data, np.arange(len(data)))
     notes = []
     if weights is not None:
-        weight = table.numbers(weights, "weights") if len(data) else np.zeros(0)
+        weight = np.full(len(data), np.nan)  # empty text is dealt with later, among the gaps
+        filled = np.flatnonzero(~blanks(table.column(weights)))
+        weight[filled] = Table(data, filled).numbers(weights, "weights") if len(filled) else np.nan
         if (weight < 0).any():
             raise InputError(
                 f"The weights column {weights!r} has {(weight < 0).sum():,} negative values. "
@@ -29,8 +32,10 @@ def drop_unweighted(data: pd.DataFrame, weights: Hashable | None) -> Table:
     return Table(data, table.rows, tuple(notes))
 
 
-def drop_gaps(table: Table, names: Sequence[Hashable], missing: str) -> Table:
-    """Drop or refuse the rows with a gap in a used column."""
+def drop_gaps(
+    table: Table, names: Sequence[Hashable], missing: str, compared: Sequence[Hashable]
+) -> Table:
+    """Drop or refuse the rows with a gap, and say in which of `compared` they stand out."""
     notes, doubts = list(table.notes), list(table.doubts)
     gaps, counts, kept_blanks = _find_gaps(table, names, missing)
     if kept_blanks:
@@ -56,6 +61,7 @@ def drop_gaps(table: Table, names: Sequence[Hashable], missing: str) -> Table:
             )
         notes.append(f"Dropped {gaps.sum():,} rows with missing or infinite values ({account}).")
         doubts += [f"Rows were dropped that may not be incomplete. {cause}" for cause in causes]
+        doubts += [message.text for message in check_dropped(table, gaps, compared)]
     if not counts and not kept_blanks:
         return table  # with the columns that it has read
     return Table(table.data, table.rows[~gaps], tuple(notes), tuple(doubts))

@@ -26,11 +26,20 @@ DENIAL = re.compile(r"(no|not|non|never|false)\b", re.IGNORECASE)
 MOST_WILD = 5  # distinct values that can be wild together
 TAIL = 30  # values behind them from which the weight of the tail is judged
 CHANCE = 1e-3  # a gap is wild if that tail would leave one so wide less often than this
+DESCRIBED = 3  # columns whose values one warning gives
+CODED = (
+    "That looks like a code for a missing value, and it was used as a number. If it is one, "
+    "replace it with NaN."
+)
+WILD = (
+    "So few rows hold most of its variance, and can decide the estimate. Correct them if they are "
+    "errors or codes; otherwise compare with a fit without them, or take logs."
+)
 
 
 def doubt_numbers(table: Table, names: Sequence[Hashable]) -> list[str]:
-    """Check each column that a fit uses as numbers, and return the warnings."""
-    found = []
+    """Check each column that a fit uses as numbers, and return one warning for each finding."""
+    found: dict[str, list[tuple[Hashable, str]]] = {CODED: [], WILD: []}
     for positions, block in table.blocks(names):
         suspect = _screen(block)
         for name, values, flagged in zip(names[positions], block, suspect):
@@ -38,8 +47,17 @@ def doubt_numbers(table: Table, names: Sequence[Hashable]) -> list[str]:
             labels |= {code: word for word, code in table.codes(name).items()}
             if flagged or labels:
                 show = date_text if table.kind(name) == "date" else _number_text
-                found += _doubt_column(name, values, labels, show)
-    return found
+                if doubt := _doubt_column(values, labels, show):
+                    advice, what = doubt
+                    found[advice].append((name, what))
+    return [f"{_account(findings)}. {advice}" for advice, findings in found.items() if findings]
+
+
+def _account(findings: list[tuple[Hashable, str]]) -> str:
+    """Describe the first few columns in full, and name the others."""
+    text = ". ".join(f"Column {name!r} holds {what}" for name, what in findings[:DESCRIBED])
+    others = listing((repr(name) for name, _ in findings[DESCRIBED:]), 50)
+    return f"{text}. There are such values in {others} too" if others else text
 
 
 def doubt_coded_outcome(table: Table, name: Hashable) -> list[str]:
@@ -98,8 +116,9 @@ def _number_text(value: float) -> str:
 
 
 def _doubt_column(
-    name: Hashable, column: np.ndarray, labels: Mapping[float, str], show: Callable[[float], str]
-) -> list[str]:
+    column: np.ndarray, labels: Mapping[float, str], show: Callable[[float], str]
+) -> tuple[str, str] | None:
+    """Return the advice that suits a column's stray values, and a description of them."""
     values, counts = np.unique(column, return_counts=True)
     codes = _labelled_codes(values, labels)
     if show is _number_text:
@@ -107,7 +126,7 @@ def _doubt_column(
         codes |= _negative_codes(values, counts)
     stray = codes if codes.any() else _wild(values, counts)
     if not stray.any():
-        return []
+        return None
     found = listing(
         f"{show(value)}{f' = {labels[value]!r}' if value in labels else ''} "
         f"in {count:,} row{'s' * (count > 1)}"
@@ -115,14 +134,7 @@ def _doubt_column(
     )
     rest = values[~stray]
     others = f", while the rest run from {show(rest[0])} to {show(rest[-1])}" if len(rest) else ""
-    advice = (
-        "That looks like a code for a missing value, and it was used as a number. If it is one, "
-        "replace it with NaN."
-        if codes.any()
-        else "So few rows hold most of its variance, and can decide the estimate. Correct them "
-        "if they are errors or codes; otherwise compare with a fit without them, or take logs."
-    )
-    return [f"Column {name!r} holds {found}{others}. {advice}"]
+    return CODED if codes.any() else WILD, f"{found}{others}"
 
 
 def _labelled_codes(values: np.ndarray, labels: Mapping[float, str]) -> np.ndarray:

@@ -31,11 +31,16 @@ def quick(data=DATA, **options):
     [
         *((square, [A, A**2]) for square in ("a + a**2", "a + a^2", "a + a:a", "a*a", "c.a##c.a")),
         ("a*a*a", [A, A**2, A**3]),
-        ("a:b:a", [A**2 * B]),
+        *((square, [A, A**2, B]) for square in ("a**2 + b", "a:a + b", "0 + b + a^2")),
+        ("I(a**2) + b", [A**2, B]),
+        ("a**2 + b - a**2", [B]),
+        ("a**3:b", [A * B, A**3 * B]),
+        ("(a + b):(a + b)", [A, B, A * B, A**2, B**2]),
+        ("a:b:a", [A * B, A**2 * B]),
         ("a*(a + b)", [A, B, A**2, A * B]),
         ("(a + a^2):male", [A * MALE, A**2 * MALE]),
-        ("log(p)^2 + p^-1 + p^(1/2)", [np.log(P) ** 2, 1 / P, P**0.5]),
-        ("I((a + b)^2) + `my var`^3", [(A + B) ** 2, DATA.e**3]),
+        ("log(p)^2 + p^-1 + p^(1/2)", [np.log(P), np.log(P) ** 2, 1 / P, P**0.5]),
+        ("I((a + b)^2) + `my var`^3", [(A + B) ** 2, DATA.e, DATA.e**3]),
         ("sqrt(p) + log(mom.educ)", [P**0.5, DATA.e]),
         *((dummies, [A, RACE]) for dummies in ("a i.race", "a + factor(race)", "a + ib2.race")),
         ("I(~flag) + I(flag & male)", [~FLAG, FLAG & MALE]),
@@ -101,11 +106,32 @@ def test_a_refusal_gives_the_right_spelling(options, message):
         "bs(a, df=50):bs(b, df=50):bs(c, df=50)",
         "cr(a, 400):bs(b, knots=np.linspace(-1, 1, 400))",
         "C(a.round(3)):C(b.round(3)):poly(c, 3)",
+        "C(race, levels=range(10**6))",
+        "C(a > 0, levels=range(10**6))",
+        "C(race, levels=range(400)):C(kind, levels=range(400))",
+        "bs(a, df=200000)",
+        "cr(a, df=90000)",
+        "scale(hashed(kind, 10**6))",
     ],
 )
 def test_the_size_limits_count_a_transform_in_full(formula, monkeypatch):
     monkeypatch.setattr("formulaic.Formula", None)  # nothing may be expanded
     with pytest.raises(InputError, match="GB of memory"):
+        quick(controls=formula)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "bs(a, degree=200000)",
+        "bs(a, None, [0], 9000)",
+        "C(bs(x=a, degree=9000)[1] > 0)",
+        "poly(a, 9000)",
+    ],
+)
+def test_a_huge_degree_is_refused_at_once(formula, monkeypatch):
+    monkeypatch.setattr("formulaic.Formula", None)
+    with pytest.raises(InputError, match="Lower the degree"):
         quick(controls=formula)
 
 

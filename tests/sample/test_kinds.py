@@ -60,6 +60,79 @@ def test_a_date_in_a_formula_is_elapsed_time(spelling):
     )
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("spelling", ["datetime", "period", "%Y-%m-%d", "%d%b%Y", "%m/%d/%y"])
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("when >= '2020-04-01'", DATA.day >= 91),
+        ("'1apr2020' > when", DATA.day < 91),
+        ("Q('when') >= '2020q2'", DATA.day >= 91),
+        ("when.between('2020-02', '1 April 2020')", DATA.day.between(31, 91)),
+        ("np.where(when.lt('2020m4'), 1, 0)", DATA.day < 91),
+        ("when > other", DATA.day > DATA.day.to_numpy()[::-1]),
+        ("when.dt.month", DATES.dt.month),
+    ],
+)
+def test_a_formula_compares_dates_by_time(spelling, condition, expected):
+    data = DATA.assign(when=SPELLINGS[spelling], other=DATES.to_numpy()[::-1], made=expected)
+    result = quick(data, by=None, controls=f"I({condition})")
+    assert_same(result, quick(data, by=None, controls=["made"]))
+    assert list(result.balance().index) == [f"I({condition})"]
+
+
+def test_a_few_dates_are_compared_by_time_too():
+    data = DATA.assign(wave=np.resize(["01jun2019", "01jan2020", "01mar2022"], 300))
+    expected = quick(data.assign(made=data.wave != "01jun2019"), controls=["made"])
+    for condition in ("wave >= '2020'", "wave.isin(['2019-06-01'])", "wave == '2019-06-01'"):
+        assert_same(quick(data, controls=f"I({condition})"), expected)
+
+
+def test_a_written_date_is_read_like_its_column_or_refused():
+    data = DATA.assign(when=SPELLINGS["%d/%m/%Y"], made=DATA.day >= 91)
+    assert_same(quick(data, controls="I(when >= '01/04/2020')"), quick(data, controls=["made"]))
+    with pytest.raises(InputError, match="'when' with 'spring'.*not a date"):
+        quick(data, controls="I(when >= 'spring')")
+
+
+@pytest.mark.parametrize("layout", [None, "%Y-%m", "%b %Y", "%Y-%m-%d"])
+def test_months_are_dummies_as_controls_and_a_curve_as_by(layout):
+    months = pd.period_range("2019-01", periods=15, freq="M").repeat(20)
+    data = DATA.assign(
+        month=months.start_time.strftime(layout) if layout else months, time=months.start_time
+    )
+    dummies = quick(data.astype({"month": "category"}), controls=["a", "month"])
+    for controls in (["a", "month"], "a + month"):
+        assert_same(quick(data, controls=controls), dummies)
+    assert_same(quick(data, controls="I(month)"), quick(data, controls=["time"]))
+    with pytest.warns(madml.DataWarning, match="'month'.*For groups.*category"):
+        assert_same(quick(data, by="month"), quick(data, by="time"))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [Decimal("0.5"), Decimal("1.0"), Decimal("2.5")],
+        pd.date_range("2020", periods=15, freq="7D").strftime("%Y-%m-%d"),
+    ],
+)
+def test_a_scale_that_may_be_labels_says_how_to_get_them(values):
+    data = DATA.assign(v=np.resize(values, 300))
+    with pytest.warns(madml.DataWarning, match="'v'.*For groups.*category"):
+        quick(data, by="v")
+    with pytest.warns(madml.DataWarning, match="'v'.*For a dummy for each.*category"):
+        quick(data, controls=["v"])
+
+
+@pytest.mark.parametrize("frequency", ["Y", "Q", "M", "W"])
+def test_a_period_is_a_group_under_its_own_name(frequency):
+    periods = pd.period_range("2019", periods=3, freq=frequency)
+    result = quick(DATA.assign(v=periods.repeat(100)), by="v")
+    assert result.cate().v.tolist() == list(map(str, periods))
+    for at in (str(periods[1]), periods[1], str(periods[1].start_time.date())):
+        np.testing.assert_array_equal(numbers(result, at=[at]), numbers(result)[[1]])
+
+
 @pytest.mark.parametrize("spelling", ["datetime", "%Y-%m-%d"])
 def test_a_date_as_by_gives_a_curve_over_dates(spelling, tmp_path):
     result = quick(
@@ -142,6 +215,15 @@ def test_empty_text_is_named_or_dropped():
         kept = quick(data, by="kind")
     assert kept.cate(at="").kind.tolist() == ["(blank)"]
     assert_same(quick(data, by="kind", missing="drop"), quick(data[data.kind != ""], by="kind"))
+
+
+@pytest.mark.parametrize(
+    "condition", ["s == ''", "s.isin([''])", "s.str.len() > 0", "s == '(blank)'"]
+)
+def test_a_formula_sees_empty_text(condition):
+    data = DATA.assign(s=np.resize(["u", "v", ""], 300), made=lambda t: t.s == "")
+    with pytest.warns(UserWarning, match="Empty text"):
+        assert_same(quick(data, controls=f"I({condition})"), quick(data, controls=["made"]))
 
 
 def test_single_precision_ends_and_groups_can_be_named_as_they_print():

@@ -48,6 +48,13 @@ def test_a_stray_value_is_named_in_every_role(role):
         quick(DATA.assign(v=np.where(ROWS == 0, 9999, AGE)), **role)
 
 
+def test_many_coded_columns_share_one_warning():
+    columns = {f"q{i}": np.roll(np.where(ROWS < 9, -1, AGE), 20 * i) for i in range(15)}
+    with pytest.warns(madml.DataWarning, match="'q0' holds -1 in 9 rows") as caught:
+        quick(DATA.assign(**columns), controls=list(columns))
+    assert len(caught) == 1 and all(repr(name) in str(caught[0].message) for name in columns)
+
+
 def test_a_placeholder_date_is_named():
     dates = pd.date_range("2020", periods=400).where(ROWS > 1, pd.Timestamp("1900-01-01"))
     with pytest.warns(UserWarning, match="'when' holds 1900-01-01 in 2 rows"):
