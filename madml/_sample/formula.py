@@ -80,6 +80,8 @@ class Formula:
         except InputError:
             raise
         except Exception as error:  # a formula can call any function, so anything can be raised
+            if isinstance(error.__cause__, InputError):
+                raise error.__cause__ from None
             raise trees.unreadable(self.text, error, self.header) from None
         gaps = (~np.isfinite(values)).sum(1)
         if gaps.any():
@@ -181,7 +183,7 @@ class _Writer:
             and self.table.kind(leaf.token) == "date"
             and self.table.gives_dummies(leaf.token)
         ):
-            self.months.add(leaf.token)
+            self.months.add(code)
             return f"C({code})"
         tree = CompareDates(self.table, self.uses).visit(parse_code(code))
         code = write_code(Meaning(self._is_binary, self.converters).visit(tree))

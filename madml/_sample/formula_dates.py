@@ -1,6 +1,7 @@
 """Make a formula compare dates by time, however the column and the formula spell them."""
 
 import ast
+import datetime
 import operator
 import re
 from collections.abc import Callable, Collection
@@ -28,6 +29,7 @@ class Timeline:
 
     def __init__(self, values: pd.Series) -> None:
         self.values, self.days = values, elapsed_days(values)
+        self.distinct = values.unique()
         self.rank = self.days.rank
 
     @property
@@ -38,12 +40,14 @@ class Timeline:
         above = self >= left if inclusive in ("both", "left") else self > left
         return above & (self <= right if inclusive in ("both", "right") else self < right)
 
-    def isin(self, values: Collection[Any]) -> pd.Series:
-        return self.days.isin([self._day(value) for value in values])
+    def isin(self, values: "Collection[Any] | Timeline") -> pd.Series:
+        if isinstance(values, Timeline):
+            return self.days.isin(values.days)
+        return self.days.isin([self._day(value) for value in set(values)])
 
     def _day(self, value: Any) -> float:
-        is_date = isinstance(value, str | np.datetime64)  # a bare number could mean anything
-        return as_day(value, self.values.unique()) if is_date else np.nan
+        is_date = isinstance(value, str | datetime.date | np.datetime64)  # a number is ambiguous
+        return as_day(value, self.distinct) if is_date else np.nan
 
     def _compare(self, compare: Callable[[Any, Any], pd.Series], other: Any) -> pd.Series:
         if isinstance(other, Timeline):
@@ -81,11 +85,11 @@ class Timeline:
     eq, ne, lt, le, gt, ge = __eq__, __ne__, __lt__, __le__, __gt__, __ge__
 
 
-DATE_FUNCTIONS = {"elapsed_days": elapsed_days, "timeline": Timeline}
+DATE_FUNCTIONS = {"elapsed_days": elapsed_days, "_timeline": Timeline}
 
 
 class CompareDates(ast.NodeTransformer):
-    """Wrap a column of dates in `timeline()` wherever it meets a written date or another column."""
+    """Wrap a column of dates in `_timeline()` wherever it meets a written date or another column."""
 
     def __init__(self, table: Table, names: Collection[str]) -> None:
         self.table, self.names = table, names
@@ -99,7 +103,7 @@ class CompareDates(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
-        if "timeline(" in ast.unparse(node.func):
+        if "_timeline(" in ast.unparse(node.func):
             node.args = [self._wrap(argument) for argument in node.args]
         return node
 
@@ -110,7 +114,7 @@ class CompareDates(ast.NodeTransformer):
         return node
 
     def _wrap(self, node: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name("timeline"), [node], []) if self._holds_dates(node) else node
+        return ast.Call(ast.Name("_timeline"), [node], []) if self._holds_dates(node) else node
 
     def _holds_dates(self, node: ast.expr) -> bool:
         name = getattr(node, "id", "")
@@ -125,4 +129,4 @@ def _is_written(node: ast.expr) -> bool:
 
 
 def hide_timelines(label: str) -> str:
-    return re.sub(r"\btimeline\((`[^`]*`|Q\([^()]*\)|[^()]*)\)", r"\1", label)
+    return re.sub(r"\b_timeline\((`[^`]*`|Q\([^()]*\)|[^()]*)\)", r"\1", label)

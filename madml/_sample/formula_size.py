@@ -24,11 +24,19 @@ def _b_spline(
 
 
 def _cubic_spline(df: int | None = None, knots: Knots = None, *_: Any, **__: Any) -> int:
-    width = df or 2 + (0 if knots is None else len(knots))
-    if width > MAX_COVARIANCE:  # its columns come from a square matrix of this side
+    return _with_square(df or 2 + (0 if knots is None else len(knots)))
+
+
+def _categories(contrasts: Any = None, levels: Sized = (), **_: Any) -> int:
+    return len(levels) if contrasts is None else _with_square(len(levels))
+
+
+def _with_square(width: int) -> int:
+    """Cubic splines and contrasts make their columns from a square matrix."""
+    if width > MAX_COVARIANCE:
         raise InputError(
-            f"A spline of {width:,} columns would need {memory_needed(width, width)}. Use fewer "
-            "knots."
+            f"A formula's {width:,} columns would need {memory_needed(width, width)} to work out "
+            f"(the limit is {MAX_COVARIANCE:,}). Use fewer knots or levels."
         )
     return width
 
@@ -49,7 +57,7 @@ WIDTHS: dict[str, Callable[..., int]] = {
     **dict.fromkeys(("cr", "cs", "cc"), _cubic_spline),
     "poly": lambda degree=1, *_, **__: _with_degree(degree, degree),
     "hashed": lambda levels, *_, **__: levels,
-    "C": lambda *_, levels=(), **__: len(levels),
+    "C": _categories,
 }
 
 

@@ -105,7 +105,7 @@ class Meaning(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.exact.add(node.func)
-        if ast.unparse(node.func) in ("C", "timeline"):
+        if ast.unparse(node.func) in ("C", "_timeline"):
             self.exact.update(node.args)
         return self.generic_visit(node)
 

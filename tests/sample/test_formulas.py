@@ -109,6 +109,7 @@ def test_a_refusal_gives_the_right_spelling(options, message):
         "C(race, levels=range(10**6))",
         "C(a > 0, levels=range(10**6))",
         "C(race, levels=range(400)):C(kind, levels=range(400))",
+        "C(race, contr.poly, levels=range(50000))",
         "bs(a, df=200000)",
         "cr(a, df=90000)",
         "scale(hashed(kind, 10**6))",

@@ -71,6 +71,7 @@ def test_a_date_in_a_formula_is_elapsed_time(spelling):
         ("when.between('2020-02', '1 April 2020')", DATA.day.between(31, 91)),
         ("np.where(when.lt('2020m4'), 1, 0)", DATA.day < 91),
         ("when > other", DATA.day > DATA.day.to_numpy()[::-1]),
+        ("when.isin(when.head(50))", DATA.day.isin(DATA.day.head(50))),
         ("when.dt.month", DATES.dt.month),
     ],
 )
