@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from madml._errors import InputError, listing, require_between
+from madml._messages import Message
 from madml._sample.columns import Table
 
 ARMS = ("control", "treated")
@@ -62,7 +63,9 @@ def drop_other_arms(table: Table, name: Hashable, treated: object, control: obje
         f"Dropped {(arm == OTHER).sum():,} rows in other arms of {name!r}, so the effect "
         f"describes only those in arms {labels[0]} and {labels[1]}."
     )
-    return replace(table, rows=table.rows[arm != OTHER], notes=(*table.notes, note))
+    return replace(
+        table, rows=table.rows[arm != OTHER], messages=(*table.messages, Message("note", note))
+    )
 
 
 def constant_propensity(data: pd.DataFrame, propensity: object) -> float | None:
@@ -95,9 +98,9 @@ def read_propensity(table: Table, name: Hashable) -> np.ndarray:
     return chance
 
 
-def doubt_propensity(
+def check_propensity(
     chance: np.ndarray, treated: np.ndarray, unit: np.ndarray, label: str
-) -> list[str]:
+) -> list[Message]:
     """Compare the stated chances with the assignments, in all rows and in the likelier half."""
     likelier = chance > chance.mean() + 1e-9
     parts = {"the rows": np.ones_like(likelier), "the rows with the higher chances": likelier}
@@ -106,12 +109,13 @@ def doubt_propensity(
         # As if each cluster were assigned whole, which is the most that chance can do.
         spread = np.linalg.norm(np.bincount(unit[rows], np.sqrt(stated * (1 - stated))))
         if abs((seen - stated).sum()) > IMPLAUSIBLE * spread + 1:
-            return [
+            text = (
                 f"propensity={label} gives {whom} a chance of {stated.mean():.3g} on average, but "
                 f"a share of {seen.mean():.3g} is treated. It must be the chance of the treated "
                 "arm among the two arms compared (1/2 if they are equally likely, however many "
                 "other arms there are). Correct it, or leave it out to have it estimated."
-            ]
+            )
+            return [Message("data", text)]
     return []
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from madml._errors import InputError, listing
+from madml._messages import Message
 from madml._reading.annotations import CODES, annotation
 from madml._sample.formula_spelling import STATA_PREFIX
 from madml._sample.kinds import (
@@ -33,8 +34,8 @@ class Table:
 
     data: pd.DataFrame
     rows: np.ndarray  # positions of the rows that are kept, in rising order
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    messages: tuple[Message, ...] = ()
+    notes: tuple[str, ...] = ()  # on rows that lie beyond the target
     only_by: tuple[Hashable, ...] = ()  # the `by` columns that are not also listed as controls
     _read: dict[Hashable, Column] = field(default_factory=dict, init=False, repr=False)
     _plain: dict[Hashable, bool] = field(default_factory=dict, init=False, repr=False)
@@ -124,9 +125,10 @@ class Table:
         if levels > max(rows / 2, 2) or levels > (
             max(MAX_TEXT_LEVELS, rows / 20) if declared else MAX_TEXT_LEVELS
         ):
+            if read.message and read.message.level == "data":  # dates that could not be read
+                raise InputError(read.message.text)
             raise InputError(
-                read.doubt
-                or f"Column {name!r} has {levels:,} different values in {rows:,} rows, so it looks "
+                f"Column {name!r} has {levels:,} different values in {rows:,} rows, so it looks "
                 "like an identifier. Leave it out, pass it as cluster=, or merge its values into "
                 "a few categories."
             )
@@ -151,18 +153,20 @@ class Table:
 
     def remarks(
         self, names: Sequence[Hashable], by: Sequence[Hashable], whole: Sequence[Hashable]
-    ) -> tuple[list[str], list[str]]:
+    ) -> list[Message]:
         """Say how columns were read. `whole` are the controls that enter with no transform."""
-        notes, doubts = [], []
+        messages = []
         for name in (name for name in names if not self._is_plain(name)):
             column = self.read(name)
             dummies = column.is_monthly and name in whole
-            as_dummies = f"Among the controls, each date in {name!r} has a dummy."
-            notes.append(as_dummies if dummies else column.note)
-            doubts.append(column.doubt)
+            if dummies:
+                text = f"Among the controls, each date in {name!r} has a dummy."
+                messages.append(Message("note", text))
+            elif column.message:
+                messages.append(column.message)
             if column.could_be_labels and (name in by or (name in whole and not dummies)):
-                doubts.append(_doubt_labels(column, name, name in by))
-        return list(filter(None, notes)), list(filter(None, doubts))
+                messages.append(Message("data", _taken_as_a_scale(column, name, name in by)))
+        return messages
 
     def _is_plain(self, name: Hashable) -> bool:
         if name not in self._plain:
@@ -178,7 +182,7 @@ class Table:
         return len(self.rows) == len(self.data)
 
 
-def _doubt_labels(column: Column, name: Hashable, is_by: bool) -> str:
+def _taken_as_a_scale(column: Column, name: Hashable, is_by: bool) -> str:
     made, other = ("a curve", "groups") if is_by else ("one straight line", "a dummy for each")
     what, plain = (
         ("dates", "pandas.to_datetime") if column.kind == "date" else ("decimals", "astype(float)")

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from madml._errors import InputError, listing
+from madml._messages import Message
 from madml._sample import formula_tree as trees
 from madml._sample.columns import Table
 from madml._sample.dates import from_days
@@ -32,9 +33,9 @@ from madml._sample.kinds import BLANK
 @dataclass(frozen=True)
 class Expansion:
     names: list[str]  # of the columns, with a dummy for every level
-    terms: list[str]  # the term behind each column
+    terms: list[str]  # the piece behind each column
     values: np.ndarray  # (columns, rows)
-    doubts: list[str]
+    messages: list[Message]
 
 
 class Formula:
@@ -87,16 +88,16 @@ class Formula:
         if gaps.any():
             counts = listing(f"{name!r}: {count:,}" for name, count in zip(names, gaps) if count)
             raise InputError(
-                f"The formula gives missing or infinite values ({counts}). Change those terms, for "
+                f"The formula gives missing or infinite values ({counts}). Change them, for "
                 "example log(x) to log(1 + x), or drop the rows first."
             )
         first = int(names[:1] == ["Intercept"])
-        terms = [
+        pieces = [
             writer.label(str(part.term))
             for part in matrix.model_spec.structure
             for _ in part.columns
         ]
-        return Expansion(names[first:], terms[first:], values[first:], writer.doubts)
+        return Expansion(names[first:], pieces[first:], values[first:], writer.messages)
 
     def _column(self, table: Table, name: str) -> Any:
         column = table.read(name)
@@ -120,7 +121,7 @@ CONVERTERS = DATE_FUNCTIONS | {"as_number": lambda values: values.astype(float)}
 
 
 class _Writer:
-    """Writes a tree back as text for formulaic, and collects doubts on the way."""
+    """Writes a tree back as text for formulaic, and collects warnings on the way."""
 
     def __init__(self, formula: Formula, table: Table, squares: bool) -> None:
         self.table, self.header = table, list(formula.header)
@@ -134,7 +135,7 @@ class _Writer:
         }
         self.powers: dict[str, tuple[str, float]] = {}  # each numeric factor's base and exponent
         self.months: set[str] = set()  # the dates that were written as C(name), to get dummies
-        self.doubts: list[str] = []
+        self.messages: list[Message] = []
 
     def label(self, name: str) -> str:
         """Name a column in the user's own words, without what was added to evaluate it."""
@@ -157,11 +158,11 @@ class _Writer:
                 return self._power(base, exponent * _number(sides[1]))
             return sides[0]
         if symbol in POWERS and is_leaf(arguments[0]) and self._is_wide(arguments[0]):
-            self.doubts.append(f"The power of {sides[0]} in the formula adds no term.")
+            self._warn(f"The power of {sides[0]} in the formula adds no term.")
         if symbol == "-":
-            self._doubt_removal(arguments, sides)
+            self._check_removal(arguments, sides)
         elif len(arguments) == 2 and all(map(is_leaf, arguments)):
-            self._doubt_pair(symbol, arguments, sides)
+            self._check_pair(symbol, arguments, sides)
         meets_itself = symbol in (":", "*") and set.intersection(*map(trees.variables, arguments))
         if meets_itself and self.squares:
             crossed = self._cross(*sides)
@@ -202,9 +203,9 @@ class _Writer:
         return text
 
     def _cross(self, left: str, right: str) -> list[str]:
-        """Multiply two sums of terms, and raise a number that meets itself to a power."""
+        """Multiply two sums of pieces, and raise a number that meets itself to a power."""
         crossed = []
-        for first, second in product(_terms(left), _terms(right)):
+        for first, second in product(_pieces(left), _pieces(right)):
             exponents: dict[str, float] = {}
             factors: dict[str, str] = {}
             for text in (*first, *second):
@@ -215,24 +216,24 @@ class _Writer:
             crossed.append(":".join(factors.values()))
         return crossed
 
-    def _doubt_removal(self, arguments: list[Any], sides: list[str]) -> None:
+    def _check_removal(self, arguments: list[Any], sides: list[str]) -> None:
         if not trees.variables(arguments[-1]):
             return  # the intercept, which a fit always has
-        present = {frozenset(term) for side in sides[:-1] for term in _terms(side)}
-        absent = [term for term in _terms(sides[-1]) if frozenset(term) not in present]
+        present = {frozenset(piece) for side in sides[:-1] for piece in _pieces(side)}
+        absent = [piece for piece in _pieces(sides[-1]) if frozenset(piece) not in present]
         if absent:
             end = ":".join(map(_key, absent[0]))
             start = [end, *(leaf.token for side in arguments[:-1] for leaf in leaves(side))][-1]
-            self.doubts.append(
-                f"In a formula, '-' removes a term, and {end!r} was not there to remove. "
+            self._warn(
+                f"In a formula, '-' removes a piece, and {end!r} was not there to remove. "
                 f"{RANGE.format(start, end)} For a difference, write I({start} - {end})."
             )
 
-    def _doubt_pair(self, symbol: str, arguments: list[Any], sides: list[str]) -> None:
+    def _check_pair(self, symbol: str, arguments: list[Any], sides: list[str]) -> None:
         first, second = (leaf.token for leaf in arguments)
         numeric = _key(sides[0]) in self.powers or not trees.variables(arguments[0])
         if symbol == "/" and numeric and _key(sides[1]) in self.powers:
-            self.doubts.append(
+            self._warn(
                 f"In a formula, '{first}/{second}' means {first} + {first}:{second}, which "
                 f"multiplies them. For the ratio, write I({first} / {second})."
             )
@@ -241,11 +242,14 @@ class _Writer:
             numbered = len({re.sub(r"\d+", "#", name) for name in (first, second)}) == 1
             skipped = [name for name in self.header[start + 1 : end] if name not in self.uses]
             if start < end and (numbered or 0 < len(skipped) == end - start - 1):
-                self.doubts.append(
+                self._warn(
                     f"In a formula, '{first}:{second}' is one product, without either column "
                     f"itself. {RANGE.format(first, second)} If you meant the product, write "
                     f"{first}*{second} to add the columns, or I({first} * {second})."
                 )
+
+    def _warn(self, text: str) -> None:
+        self.messages.append(Message("data", text))
 
     def _is_binary(self, name: str) -> bool:
         numeric = name in self.uses and self.table.kind(name) in ("number", "flag")
@@ -256,14 +260,14 @@ class _Writer:
         return any(function in trees.WIDE for function, _ in trees.calls(leaf))
 
 
-def _terms(text: str) -> list[list[str]]:
-    """Return the factors of each term in a piece of a formula, as text that can be read again."""
+def _pieces(text: str) -> list[list[str]]:
+    """Return the factors of each piece in part of a formula, as text that can be read again."""
     from formulaic.parser import DefaultFormulaParser
 
     quotes: dict[str, Any] = {"lookup": "`{}`".format, "python": _as_factor, "literal": str}
     return [
-        [quotes[factor.eval_method.value](factor.expr) for factor in term.factors]
-        for term in DefaultFormulaParser(include_intercept=False).get_terms(text).root
+        [quotes[factor.eval_method.value](factor.expr) for factor in piece.factors]
+        for piece in DefaultFormulaParser(include_intercept=False).get_terms(text).root
     ]
 
 

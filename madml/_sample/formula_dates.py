@@ -89,7 +89,7 @@ DATE_FUNCTIONS = {"elapsed_days": elapsed_days, "_timeline": Timeline}
 
 
 class CompareDates(ast.NodeTransformer):
-    """Wrap a column of dates in `_timeline()` wherever it meets a written date or another column."""
+    """Wrap a column of dates in `_timeline()` wherever it is compared with dates."""
 
     def __init__(self, table: Table, names: Collection[str]) -> None:
         self.table, self.names = table, names

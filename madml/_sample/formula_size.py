@@ -75,9 +75,9 @@ def require_formula_fits(text: str, tree: Any, table: Table, scope: dict[str, An
 
 
 def _size(node: Any, table: Table, scope: dict[str, Any]) -> tuple[list[int], int]:
-    """Bound a formula's size: (columns in groups of terms, products that the parser forms).
+    """Bound a formula's size: (columns in groups of pieces, products that the parser forms).
 
-    Terms are counted with repeats, except under a power, where repeats are the bulk.
+    Pieces are counted with repeats, except under a power, where repeats are the bulk.
     """
     if node is None:
         return [], 0

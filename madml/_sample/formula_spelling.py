@@ -51,16 +51,16 @@ def respell(formula: str, columns: Collection[Any]) -> str:
 
 
 def add_pluses(formula: str) -> str:
-    """Join terms that only spaces or commas separate, as in Stata."""
+    """Join pieces that only spaces or commas separate, as in Stata."""
     text, depth = "", 0
-    for piece in re.split(rf"({QUOTED.pattern[1:-1]}|[(){{}}]|\s*,\s*|\s+)", formula):
-        depth += (piece in ("(", "{")) - (piece in (")", "}"))
-        text += "\0" if depth == 0 and piece and piece.strip() in ("", ",") else piece
+    for token in re.split(rf"({QUOTED.pattern[1:-1]}|[(){{}}]|\s*,\s*|\s+)", formula):
+        depth += (token in ("(", "{")) - (token in (")", "}"))
+        text += "\0" if depth == 0 and token and token.strip() in ("", ",") else token
     return re.sub(r"(?<=[\w)`}])\0(?=[\w(`{])", " + ", text).replace("\0", " ")
 
 
 def parse_code(code: str) -> ast.Expression:
-    """Parse one Python term, in which a name between backticks is an ordinary name."""
+    """Parse one Python piece, in which a name between backticks is an ordinary name."""
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
@@ -86,7 +86,7 @@ def write_code(tree: ast.AST) -> str:
 
 
 class Meaning(ast.NodeTransformer):
-    """Give logic and dates their usual meaning inside a term, where every number is a float."""
+    """Give logic and dates their usual meaning inside a piece, where every number is a float."""
 
     def __init__(self, is_binary: Callable[[str], bool], converters: dict[str, str]) -> None:
         self.is_binary = is_binary

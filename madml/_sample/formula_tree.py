@@ -28,7 +28,7 @@ HINTS = {
 
 
 def parse(formula: str, columns: Collection[Any]) -> Any:
-    """Return formulaic's tree. Its leaves are names, numbers and pieces of Python."""
+    """Return formulaic's tree. Its leaves are names, numbers and Python code."""
     from formulaic.parser import DefaultFormulaParser
 
     spelt, failure = respell(formula, columns), None
@@ -41,7 +41,7 @@ def parse(formula: str, columns: Collection[Any]) -> Any:
         except Exception as error:
             failure = failure or error
         else:
-            # Spaces part terms only if all are columns: "birth weight" may be one name.
+            # Spaces part pieces only if all are columns: "birth weight" may be one name.
             if failure is None or all(name in columns for name in names):
                 return tree
     raise unreadable(formula, failure, columns)
@@ -79,7 +79,7 @@ def summands(node: Any) -> list[Any]:
 
 
 def leaves(node: Any) -> Iterator[Any]:
-    stack = [] if node is None else [node]  # no recursion: a sum can have thousands of terms
+    stack = [] if node is None else [node]  # no recursion: a sum can have thousands of pieces
     while stack:
         node = stack.pop()
         if is_leaf(node):
@@ -110,7 +110,7 @@ def calls(leaf: Any) -> list[tuple[str, ast.Call]]:
 
 
 def whole_category(leaf: Any) -> str | None:
-    """Return x for the term C(x), and None for any other, such as C(x > 3)."""
+    """Return x for the piece C(x), and None for any other, such as C(x > 3)."""
     for function, call in calls(leaf)[:1]:
         if function == "C" and call.args and isinstance(call.args[0], ast.Name):
             return call.args[0].id

@@ -12,6 +12,7 @@ from pandas.api import types
 
 from madml._errors import listing
 from madml._limits import MAX_TERMS
+from madml._messages import Message
 from madml._reading.cells import EXACT_INTEGERS
 from madml._sample.dates import AmbiguousDates, date_text, looks_like_date, parse_dates, to_days
 
@@ -30,8 +31,7 @@ class Column:
     is_identifier: bool = False  # whole numbers too long for a float
     is_monthly: bool = False  # dates that name months, quarters or years, and enter as dummies
     could_be_labels: bool = False  # dates or decimals that repeat as the names of groups do
-    note: str = ""
-    doubt: str = ""
+    message: Message | None = None  # how it was read, or why that may be wrong
 
 
 def kind_of(values: pd.Series) -> str:
@@ -57,7 +57,7 @@ def read_column(values: pd.Series) -> Column:
         return Column("flag", values)
     if values.dtype.kind == "m":
         note = f"Read {values.name!r} as a number of days."
-        return Column("number", values / pd.Timedelta(days=1), note=note)
+        return Column("number", values / pd.Timedelta(days=1), message=Message("note", note))
     if is_number(values.dtype):
         long = values.dtype.kind in "iu" and _are_identifiers(values)
         return _identifiers(values) if long else Column("number", values)
@@ -127,7 +127,7 @@ def _are_identifiers(integers: pd.Series) -> bool:
 
 def _identifiers(values: pd.Series) -> Column:
     note = f"Among the controls, the long numbers in {values.name!r} are identifiers, not amounts."
-    return Column("category", values, is_identifier=True, note=note)
+    return Column("category", values, is_identifier=True, message=Message("note", note))
 
 
 def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index) -> Column:
@@ -139,18 +139,19 @@ def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index)
         else:
             dates = parse_dates(distinct)
     except AmbiguousDates as example:
-        doubt = (
+        text = (
             f"The dates in {name!r}, such as {str(example)!r}, could have the day or the month "
             "first, so they were taken as categories. To use them as time, convert them with "
             "pandas.to_datetime(..., dayfirst=True or False), or write them like 2020-01-31."
         )
-        return Column("category", values, doubt=doubt if len(distinct) > FEW_DATES else "")
+        message = Message("data", text) if len(distinct) > FEW_DATES else None
+        return Column("category", values, message=message)
     if dates is None:
-        return Column("category", values, doubt=_doubt_spoilt_dates(name, distinct))
+        return Column("category", values, message=_check_spoilt_dates(name, distinct))
     days = np.append(to_days(dates), np.nan)[codes]
     if len(distinct) <= FEW_DATES:
         note = f"Read the {len(distinct)} dates in {name!r} as categories."
-        return Column("category", values, days, note=note)
+        return Column("category", values, days, message=Message("note", note))
     # A timestamp is a point in time. Text or a period that keeps recurring may be a label.
     recur = not isinstance(distinct, pd.DatetimeIndex) and len(distinct) <= len(values) / 2
     monthly = len(distinct) <= MAX_TEXT_LEVELS and (12 * dates.year + dates.month).is_unique
@@ -160,22 +161,23 @@ def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index)
         days,
         is_monthly=recur and monthly,
         could_be_labels=recur and len(distinct) <= MAX_TERMS,
-        note=f"Read the dates in {name!r} as elapsed time, in days.",
+        message=Message("note", f"Read the dates in {name!r} as elapsed time, in days."),
     )
 
 
-def _doubt_spoilt_dates(name: Hashable, distinct: pd.Index) -> str:
+def _check_spoilt_dates(name: Hashable, distinct: pd.Index) -> Message | None:
     sample = distinct[:2_000]
     strays = [value for value in sample if not looks_like_date(value)]
     if len(sample) - len(strays) <= max(FEW_DATES, 3 * len(strays)):
-        return ""
+        return None
     cause = (
         f"the stray text {listing(map(repr, strays), 3)}" if strays else "impossible or mixed ones"
     )
-    return (
+    text = (
         f"Column {name!r} holds dates with {cause}, so it was taken as categories. To use it as "
         'time, convert it with pandas.to_datetime(..., errors="coerce").'
     )
+    return Message("data", text)
 
 
 def date_categories(column: Column) -> pd.Categorical:

@@ -135,7 +135,7 @@ def _require_distinct_roles(
             if name in names:
                 raise InputError(
                     f"The {role} {name!r} also appears in {place}, which would leak the answer "
-                    f"into the models. Remove it, and every term built on it, from {place}."
+                    f"into the models. Remove it, and everything built on it, from {place}."
                 )
     for name in by:
         if by.count(name) > 1:

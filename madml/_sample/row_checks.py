@@ -123,9 +123,9 @@ def _near_misses(rows: pd.DataFrame, column: str) -> tuple[bool, float]:
     return bool(scarce), float(np.log(constant[~varies]).sum())
 
 
-def check_weights(table: Table, name: Hashable | None) -> list[Message]:
+def check_weights(table: Table, name: Hashable) -> list[Message]:
     """Point out weights that could be counts of rows."""
-    weight = np.ones(1) if name is None else table.numbers(name, "weights")
+    weight = table.numbers(name, "weights")
     if (weight % 1).any() or weight.max() == 1:
         return []
     text = (
@@ -138,9 +138,9 @@ def check_weights(table: Table, name: Hashable | None) -> list[Message]:
     return [Message("note", text)]
 
 
-def check_clusters(table: Table, name: Hashable | None) -> list[Message]:
+def check_clusters(table: Table, name: Hashable) -> list[Message]:
     """Point out clusters that are single rows, as joining two crossed columns can leave them."""
-    if name is None or not table.column(name).is_unique:
+    if not table.column(name).is_unique:
         return []
     text = (
         f"Each cluster of {name!r} holds one row, so the rows count as independent. Joining two "

@@ -1,11 +1,13 @@
 """Settle which rows a fit uses: not those with no weight, nor those with a gap."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from madml._errors import InputError, listing
+from madml._messages import Message
 from madml._reading.annotations import GAP_CAUSES, annotation
 from madml._sample.columns import Table, is_gap
 from madml._sample.kinds import blanks
@@ -14,7 +16,7 @@ from madml._sample.row_checks import check_dropped
 
 def drop_unweighted(data: pd.DataFrame, weights: Hashable | None) -> Table:
     table = Table(data, np.arange(len(data)))
-    notes = []
+    messages = []
     if weights is not None:
         weight = np.full(len(data), np.nan)  # empty text is dealt with later, among the gaps
         filled = np.flatnonzero(~blanks(table.column(weights)))
@@ -26,23 +28,25 @@ def drop_unweighted(data: pd.DataFrame, weights: Hashable | None) -> Table:
             )
         table = Table(data, np.flatnonzero(weight != 0))
         if len(table.rows) < len(data):
-            notes.append(f"Dropped {len(data) - len(table.rows):,} rows with zero weight.")
+            text = f"Dropped {len(data) - len(table.rows):,} rows with zero weight."
+            messages.append(Message("note", text))
     if len(table.rows) == 0:
         raise InputError("The data have no rows to use. Check the file, filters and weights.")
-    return Table(data, table.rows, tuple(notes))
+    return Table(data, table.rows, tuple(messages))
 
 
 def drop_gaps(
     table: Table, names: Sequence[Hashable], missing: str, compared: Sequence[Hashable]
 ) -> Table:
     """Drop or refuse the rows with a gap, and say in which of `compared` they stand out."""
-    notes, doubts = list(table.notes), list(table.doubts)
+    messages = list(table.messages)
     gaps, counts, kept_blanks = _find_gaps(table, names, missing)
     if kept_blanks:
-        doubts.append(
+        text = (
             f"Empty text was taken as a value of its own ({_account(kept_blanks)}). If it means "
             'that the value is missing, replace it with NaN and pass missing="drop".'
         )
+        messages.append(Message("data", text))
     if counts:
         account = _account(counts)
         causes = [
@@ -59,12 +63,16 @@ def drop_gaps(
                 f"{gaps.sum():,} of {len(gaps):,} rows have missing or infinite values "
                 f"({account}). {' '.join(causes) or usual}"
             )
-        notes.append(f"Dropped {gaps.sum():,} rows with missing or infinite values ({account}).")
-        doubts += [f"Rows were dropped that may not be incomplete. {cause}" for cause in causes]
-        doubts += [message.text for message in check_dropped(table, gaps, compared)]
+        text = f"Dropped {gaps.sum():,} rows with missing or infinite values ({account})."
+        messages.append(Message("note", text))
+        messages += [
+            Message("data", f"Rows were dropped that may not be incomplete. {cause}")
+            for cause in causes
+        ]
+        messages += check_dropped(table, gaps, compared)
     if not counts and not kept_blanks:
         return table  # with the columns that it has read
-    return Table(table.data, table.rows[~gaps], tuple(notes), tuple(doubts))
+    return replace(table, rows=table.rows[~gaps], messages=tuple(messages))
 
 
 def _account(counts: dict[Hashable, int]) -> str:

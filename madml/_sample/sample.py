@@ -8,13 +8,14 @@ import numpy as np
 
 from madml._errors import InputError, require_choice
 from madml._messages import Message, at_level
-from madml._sample import arms, stray_values
+from madml._sample import arms
 from madml._sample.basis import Basis
 from madml._sample.basis_choices import BasisChoice
 from madml._sample.by_variables import choose_basis, drop_beyond_target, read_by, typical_values
 from madml._sample.columns import Table
 from madml._sample.controls import Controls, build_controls
 from madml._sample.formula import Expansion
+from madml._sample.input_checks import check_inputs
 from madml._sample.overlap import OverlapCheck
 from madml._sample.roles import read_roles
 from madml._sample.rows import drop_gaps, drop_unweighted
@@ -111,9 +112,10 @@ def prepare_sample(
     by_names, listed, formula, constant = roles.by, roles.listed, roles.formula, roles.chance
 
     table = drop_unweighted(roles.data, weights)
+    table = replace(table, only_by=tuple(name for name in by_names if name not in listed))
     if control is not None and (target != "all" or propensity is not None):
         table = arms.drop_other_arms(table, treatment, treated, control)
-    table = drop_gaps(table, roles.used, missing)
+    table = drop_gaps(table, roles.used, missing, [outcome, treatment, *roles.covariates])
     arm, arm_labels = arms.read_arms(table, treatment, treated, control)
     if target != "all":
         table = drop_beyond_target(table, by_names, arm, target)
@@ -128,24 +130,17 @@ def prepare_sample(
     outcomes = table.numbers(outcome, "outcome")[order]
     standardised, mean, scale = _standardise_outcome(outcomes, outcome, weight)
     fitted_basis, terms, notes = choose_basis(points[order], variables, basis, arm)
-    chance, chance_label, doubts = None, None, list(table.doubts)
+    chance, chance_label, messages = None, None, list(table.messages)
     if propensity is not None:
         if constant is None:
             chance, chance_label = arms.read_propensity(table, propensity)[order], str(propensity)
         else:
             chance, chance_label = np.full(len(order), constant), f"{constant:.6g}"
-        doubts += arms.doubt_propensity(chance, arm == 1, unit, chance_label)
+        messages += arms.check_propensity(chance, arm == 1, unit, chance_label)
     overlap = OverlapCheck(arm, weight, terms, standardised, target, chance is not None)
     expansion = formula.expand(table) if formula else Expansion([], [], np.empty((0, len(arm))), [])
     built, remarks = build_controls(table, by_names, listed, expansion, order, overlap, scaling)
-
-    readings, unsure = table.remarks(list(dict.fromkeys([outcome, *by_names, *roles.inputs])))
-    doubts += [*expansion.doubts, *unsure, *stray_values.doubt_coded_outcome(table, outcome)]
-    amounts = table.split_by_kind([*by_names, *(formula.amounts if formula else listed)])[0]
-    amounts = [outcome, *amounts, *([] if weights is None else [weights])]
-    doubts += stray_values.doubt_numbers(table, list(dict.fromkeys(amounts)))
-    if cluster is not None:
-        doubts += stray_values.doubt_float_identifiers(table, cluster)
+    messages += [*expansion.messages, *check_inputs(table, roles, **single)]
     return Sample(
         controls=built,
         basis=fitted_basis,
@@ -174,11 +169,7 @@ def prepare_sample(
         propensity_label=chance_label,
         formula_pieces=tuple(dict.fromkeys(expansion.terms)),
         lowest_outcome=float(outcomes.min()),
-        messages=(
-            *at_level("note", [*table.notes, *readings, *notes]),
-            *at_level("data", doubts),
-            *remarks,
-        ),
+        messages=(*messages, *at_level("note", [*table.notes, *notes]), *remarks),
     )
 
 

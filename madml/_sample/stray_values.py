@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 import numpy as np
 
 from madml._errors import listing
+from madml._messages import Message
 from madml._reading.annotations import LABELS, annotation
 from madml._sample.columns import Table
 from madml._sample.dates import date_text
@@ -37,7 +38,7 @@ WILD = (
 )
 
 
-def doubt_numbers(table: Table, names: Sequence[Hashable]) -> list[str]:
+def check_numbers(table: Table, names: Sequence[Hashable]) -> list[Message]:
     """Check each column that a fit uses as numbers, and return one warning for each finding."""
     found: dict[str, list[tuple[Hashable, str]]] = {CODED: [], WILD: []}
     for positions, block in table.blocks(names):
@@ -47,10 +48,14 @@ def doubt_numbers(table: Table, names: Sequence[Hashable]) -> list[str]:
             labels |= {code: word for word, code in table.codes(name).items()}
             if flagged or labels:
                 show = date_text if table.kind(name) == "date" else _number_text
-                if doubt := _doubt_column(values, labels, show):
-                    advice, what = doubt
+                if strays := _stray_values(values, labels, show):
+                    advice, what = strays
                     found[advice].append((name, what))
-    return [f"{_account(findings)}. {advice}" for advice, findings in found.items() if findings]
+    return [
+        Message("data", f"{_account(findings)}. {advice}")
+        for advice, findings in found.items()
+        if findings
+    ]
 
 
 def _account(findings: list[tuple[Hashable, str]]) -> str:
@@ -60,7 +65,7 @@ def _account(findings: list[tuple[Hashable, str]]) -> str:
     return f"{text}. There are such values in {others} too" if others else text
 
 
-def doubt_coded_outcome(table: Table, name: Hashable) -> list[str]:
+def check_coded_outcome(table: Table, name: Hashable) -> list[Message]:
     """Say which numbers stand behind an outcome's labels, unless they are the obvious 0 and 1."""
     if table.kind(name) != "category" or not table.codes(name):
         return []
@@ -69,24 +74,26 @@ def doubt_coded_outcome(table: Table, name: Hashable) -> list[str]:
     if not labels or (set(labels) == {0, 1} and not DENIAL.match(labels[1])):
         return []
     key = listing((f"{code:g} = {word!r}" for code, word in sorted(labels.items())), 10)
-    return [
+    text = (
         f"The outcome {name!r} is used through the codes behind its labels ({key}), so a positive "
         "effect is a move towards the higher codes. For the effect on the chance of one answer, "
         "recode that answer as 1 and the others as 0."
-    ]
+    )
+    return [Message("data", text)]
 
 
-def doubt_float_identifiers(table: Table, name: Hashable) -> list[str]:
+def check_float_identifiers(table: Table, name: Hashable) -> list[Message]:
     values = table.column(name)
     if values.dtype.kind != "f":
         return []
     largest = values.abs().to_numpy().max()
     if np.spacing(largest) <= 1:
         return []
-    return [
+    text = (
         f"The clusters in {name!r} are floats as large as {largest:.3g}, which cannot hold every "
         "digit, so different identifiers may have merged. Read them as text or whole numbers."
-    ]
+    )
+    return [Message("data", text)]
 
 
 def _screen(block: np.ndarray) -> np.ndarray:
@@ -115,7 +122,7 @@ def _number_text(value: float) -> str:
     return f"{value:.15g}" if value == round(value) else f"{value:.7g}"
 
 
-def _doubt_column(
+def _stray_values(
     column: np.ndarray, labels: Mapping[float, str], show: Callable[[float], str]
 ) -> tuple[str, str] | None:
     """Return the advice that suits a column's stray values, and a description of them."""
