@@ -50,7 +50,8 @@ def quick(data=DATA, **options):
 )
 def test_a_formula_makes_the_columns_that_its_writer_meant(formula, columns):
     by_hand = {f"made{index}": column for index, column in enumerate(columns)}
-    assert_same(quick(controls=formula), quick(DATA.assign(**by_hand), controls=list(by_hand)))
+    expected = quick(DATA.assign(**by_hand), controls=list(by_hand), learner=None)
+    assert_same(quick(controls=formula, learner=None), expected)
 
 
 @pytest.mark.parametrize(

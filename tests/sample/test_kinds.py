@@ -77,8 +77,8 @@ def test_a_date_in_a_formula_is_elapsed_time(spelling):
 )
 def test_a_formula_compares_dates_by_time(spelling, condition, expected):
     data = DATA.assign(when=SPELLINGS[spelling], other=DATES.to_numpy()[::-1], made=expected)
-    result = quick(data, by=None, controls=f"I({condition})")
-    assert_same(result, quick(data, by=None, controls=["made"]))
+    result = quick(data, by=None, controls=f"I({condition})", learner=None)
+    assert_same(result, quick(data, by=None, controls=["made"], learner=None))
     assert list(result.balance().index) == [f"I({condition})"]
 
 

@@ -15,7 +15,7 @@ CHANCES = np.random.default_rng(1).random(800)
 
 
 def quick(data, **options):
-    return fit(data, **({"by": None, "penalty": (0.2, 0.02)} | options))
+    return fit(data, **({"by": None, "penalty": (0.2, 0.02), "learner": None} | options))
 
 
 def doubts(data, **options):
