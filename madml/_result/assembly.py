@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from madml._additions.confounding import confounding_scale
+from madml._additions.few_clusters import borrowed_influence
 from madml._additions.trend import trend
 from madml._first_stage.penalty_rules import Bootstrap, CrossValidated, Rule, as_rule
 from madml._messages import Message
@@ -34,15 +35,19 @@ def assemble_record(sample: Sample, arms: Sequence[ArmResult], method: Method, s
     measured = control.diagnosis, treated.diagnosis
     diagnosis = diagnose(sample, *measured)
     ones, weight = np.ones((1, len(sample.weight))), target_weight(sample)
-    means = [linear_fit(sample, arm.curve, ones) for arm in arms]
-    line, trend_names = trend(sample, treated.curve - control.curve)
+    own = [arm.curve for arm in arms]
+    borrowed = borrowed_influence(sample, own, [arm.clusters for arm in measured])
+    curves = [curve.widened(columns) for curve, columns in zip(own, borrowed)]
+    # An average rests on all the clusters, whatever the basis, so it borrows nothing.
+    means = [linear_fit(sample, curve.widened(0 * borrowed[0]), ones) for curve in own]
+    line, trend_names = trend(sample, curves[1] - curves[0])
     return Record(
         basis=sample.basis,
-        arms=(control.curve, treated.curve),
+        arms=(curves[0], curves[1]),
         average=means[1] - means[0],
         mean_terms=sample.terms @ weight / weight.sum(),
         diagnosis=diagnosis,
-        facts=_facts(sample, method, seed, trend_names),
+        facts=_facts(sample, method, seed, trend_names, borrowed.size > 0),
         messages=(
             *sample.messages,
             *reasons_to_doubt(sample, diagnosis, measured, method.name),
@@ -58,14 +63,16 @@ def assemble_record(sample: Sample, arms: Sequence[ArmResult], method: Method, s
     )
 
 
-def _facts(sample: Sample, method: Method, seed: int, trend_names: list[str]) -> Facts:
+def _facts(
+    sample: Sample, method: Method, seed: int, trend_names: list[str], few_clusters: bool
+) -> Facts:
     return Facts(
         **asdict(sample.labels),
         rows=np.bincount(sample.arm).tolist(),
         units=sample.units,
         method=method.name,
         penalty=_describe(as_rule(method.penalty)),
-        student=method.repair is not None and method.repair.student,
+        student=few_clusters or (method.repair is not None and method.repair.student),
         seed=seed,
         most_freedom=effective_clusters(sample) - 1 if sample.clustered else None,
         target=sample.target,
@@ -78,6 +85,7 @@ def _facts(sample: Sample, method: Method, seed: int, trend_names: list[str]) ->
             if isinstance(axis, Spline)
         },
         trend_names=trend_names,
+        mean_has_error=True,
     )
 
 

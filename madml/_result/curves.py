@@ -14,6 +14,8 @@ from madml._second_stage.bands import Process, pointwise_critical
 from madml._second_stage.projection import Projection
 
 SCALES = ("difference", "ratio")
+QUANTILES = np.linspace(0.05, 0.95, 19)  # at which a curve is averaged over part of the range
+CLEARLY_NOT_FLAT = 0.01  # a p-value
 
 
 class Curve:
@@ -52,13 +54,14 @@ class Curve:
     def table(self, points: np.ndarray, level: float) -> pd.DataFrame:
         process = self._process(*self._linearise(points))
         columns = pointwise(process, level, self.ratio)
-        band = process.interval(self._support.uniform_critical(level))
+        band = process.interval(self._calibration.uniform_critical(level))
         columns["band_lower"], columns["band_upper"] = np.exp(band) if self.ratio else band
         by = {axis.name: axis.decode(values) for axis, values in zip(self.region.axes, points.T)}
         return pd.DataFrame(by | columns)
 
     def test(self) -> tuple[float, float]:
-        statistic, p_value = self._support.test()
+        statistic = self._support.statistic()
+        p_value = self._calibration.exceedance(statistic)
         if not self.region.whole:
             # On a short range, simulation noise could put the supremum below a single point's
             # tail. The band is never narrower than the pointwise interval, so neither is the test.
@@ -67,18 +70,58 @@ class Curve:
 
     @cached_property
     def _support(self) -> Process:
+        return self._process(*self._on_support)
+
+    @cached_property
+    def _calibration(self) -> Process:
+        """The process whose supremum gives the band's critical value and the test's p-value.
+
+        The mean of a flat curve has no error of its own. So that the test keeps its size, that
+        error raises the critical value only once the curve is clearly not flat.
+        """
+        if self._with_mean is None:
+            return self._support
+        estimate, terms = self._on_support
+        flat = process_of(self.record, self.projection, terms, estimate)
+        return flat if flat.test()[1] > CLEARLY_NOT_FLAT else self._support
+
+    @cached_property
+    def _on_support(self) -> tuple[np.ndarray, np.ndarray]:
         estimate, terms = self._linearise(self.region.support_grid())
-        if self.centred:
-            moving = np.abs(terms).max(1) > 1e-9 * np.abs(self._centre[1]).max()
-            estimate, terms = estimate[moving], terms[moving]
-        return self._process(estimate, terms)
+        if not self.centred:
+            return estimate, terms
+        moving = np.abs(terms).max(1) > 1e-9 * np.abs(self._centre[1]).max()
+        return estimate[moving], terms[moving]
+
+    @cached_property
+    def _with_mean(self) -> Projection | None:
+        """For a centred curve: its projection, and last the error of averaging over this sample."""
+        record = self.record
+        if not self.centred or self.ratio or not record.facts.mean_has_error:
+            return None
+        error = record.average.influence - record.mean_terms @ self.projection.influence
+        if self.region.whole:
+            return stack(self.projection, Projection(np.zeros(1), error))
+        if not len(inside := self.region.percentiles()):  # groups count equally, with no error
+            return None
+        # That error is the curve's standard deviation over the root of the sample's size.
+        whole = Region(record)
+        here, overall = (
+            np.std(self._uncentred(region.typical_grid(QUANTILES))[0])
+            for region in (self.region, whole)
+        )
+        share = len(inside) / len(whole.percentiles())
+        size = np.linalg.norm(error) * here / overall / np.sqrt(share) if overall else 0.0
+        # Signs that are unrelated to any row's influence make it independent of the rest.
+        signs = np.random.default_rng([record.facts.seed, 5]).choice([-1, 1], error.shape)
+        return stack(self.projection, Projection(np.zeros(1), signs * size / np.sqrt(error.size)))
 
     @cached_property
     def _centre(self) -> tuple[float, np.ndarray]:
         if self.region.whole and not self.ratio:
             return self.record.mean_terms @ self.projection.coef, self.record.mean_terms
         # Any weighted mean within the region gives a valid test; this one follows the data.
-        estimate, terms = self._uncentred(self.region.typical_grid(np.linspace(0.05, 0.95, 19)))
+        estimate, terms = self._uncentred(self.region.typical_grid(QUANTILES))
         return estimate.mean(), terms.mean(0)
 
     def _linearise(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +138,10 @@ class Curve:
         return terms @ self.projection.coef, terms
 
     def _process(self, estimate: np.ndarray, terms: np.ndarray) -> Process:
-        return process_of(self.record, self.projection, terms, estimate)
+        if self._with_mean is None:
+            return process_of(self.record, self.projection, terms, estimate)
+        less_error = np.column_stack([terms, -np.ones(len(terms))])
+        return process_of(self.record, self._with_mean, less_error, estimate)
 
     def _require_positive_means(self) -> None:
         points = self.region.support_grid()

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from madml._additions.confounding import control_strengths
+from madml._additions.few_clusters import AMPLE_CLUSTERS, Clusters, count_clusters
 from madml._additions.rare_events import count_events
 from madml._errors import listing
 from madml._first_stage.signals import Signals
 from madml._messages import Message, at_level
+from madml._result.restated_outcome import doubt_restated_outcome
 from madml._sample.by_variables import ARMS, effective_size
 from madml._sample.overlap import suggest_target
 from madml._sample.population import average_shares, in_target, target_weight
@@ -45,6 +47,7 @@ class ArmDiagnosis:
     raw_means: np.ndarray  # of each control
     weighted_means: np.ndarray
     propensity: np.ndarray  # (n,)
+    clusters: Clusters | None
 
 
 def measure_arm(sample: Sample, arm: int, signals: Signals) -> ArmDiagnosis:
@@ -69,7 +72,9 @@ def measure_arm(sample: Sample, arm: int, signals: Signals) -> ArmDiagnosis:
         "max_propensity": highest,
         "max_imbalance": np.abs(gaps).max(1, initial=0),
     }
-    return ArmDiagnosis(terms, raw_means, weighted_means, propensity)
+    if clusters := count_clusters(sample, arm, signals):
+        terms["effective_clusters"] = clusters.effective
+    return ArmDiagnosis(terms, raw_means, weighted_means, propensity, clusters)
 
 
 def diagnose(sample: Sample, control: ArmDiagnosis, treated: ArmDiagnosis) -> Diagnosis:
@@ -102,8 +107,12 @@ def reasons_to_doubt(
 ) -> list[Message]:
     """Say in words where the bands rest on too little, and when they may not cover."""
     thin = _thin_terms(diagnosis.terms) + _extremes(sample, *arms)
-    thin += _few_events(sample) + _unequal_clusters(sample)
-    return at_level("overlap", thin) + at_level("caution", _cautions(sample, diagnosis, method))
+    thin += _few_events(sample) + _unequal_clusters(sample) + _few_clusters(diagnosis.terms)
+    return [
+        *at_level("data", doubt_restated_outcome(sample)),
+        *at_level("overlap", thin),
+        *at_level("caution", _cautions(sample, diagnosis, method)),
+    ]
 
 
 def effective_clusters(sample: Sample) -> float:
@@ -162,6 +171,22 @@ def _thin_terms(terms: Columns) -> list[str]:
     return [
         f"The effective sample size is below {MIN_EFFECTIVE_ROWS} in {listing(thin)}. Do not "
         "trust the bands there. Use fewer knots, merge groups, or drop that part of the data."
+    ]
+
+
+def _few_clusters(terms: Columns) -> list[str]:
+    counts = terms.get("effective_clusters", [])
+    few = [
+        f"the {ARMS[arm]} arm where {support} ({count:.1f})"
+        for count, arm, support in sorted(zip(counts, terms["arm"], terms["support"]))
+        if count < AMPLE_CLUSTERS
+    ]
+    if not few:
+        return []
+    return [
+        f"The effective number of clusters is below {AMPLE_CLUSTERS} in {listing(few)}. So few "
+        "cannot show their own variance, so the bands there borrow it from the other clusters, "
+        "and are wide and rough. Merge groups, or use fewer knots."
     ]
 
 

@@ -27,7 +27,7 @@ class Facts:
     rows: list[int]  # in the control and the treated arm, and then in any other arms together
     units: int  # clusters, or rows
     method: str
-    penalty: str
+    penalty: str  # empty if no lasso ran
     student: bool  # whether critical values come from Student's t
     seed: int
     most_freedom: float | None = None  # a cap on Student's degrees of freedom, for unequal clusters
@@ -38,6 +38,10 @@ class Facts:
     # The percentiles 0 to 100 of each numeric by variable in the target population, by name.
     percentiles: dict[str, list[float]] = field(default_factory=dict)
     trend_names: list[str] = field(default_factory=list)
+    # Whether a centred curve allows for error in its mean. Earlier formats keep their p-values.
+    mean_has_error: bool = False
+    # What a Stata or SPSS file calls the outcome and the by variables, by name.
+    variable_labels: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

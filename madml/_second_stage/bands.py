@@ -60,10 +60,14 @@ class Process:
 
     def test(self) -> tuple[float, float]:
         """Test that the process is zero everywhere; returns the statistic and its p-value."""
+        statistic = self.statistic()
+        return statistic, self.exceedance(statistic)
+
+    def statistic(self) -> float:
+        """Return the largest t-ratio, as the normal deviate that has the same tail."""
         ratio = np.abs(self.estimate) / self.std_error
         tail = special.stdtr(self._freedom, -ratio)
-        statistic = float(np.where(tail > 0, -special.ndtri(tail), ratio).max())
-        return statistic, self.exceedance(statistic)
+        return float(np.where(tail > 0, -special.ndtri(tail), ratio).max())
 
     def exceedance(self, critical: float) -> float:
         """Return the chance that the supremum exceeds `critical`.

@@ -35,6 +35,10 @@ class Projection:
     def __sub__(self, other: "Projection") -> "Projection":
         return Projection(self.coef - other.coef, self.influence - other.influence)
 
+    def widened(self, columns: np.ndarray) -> "Projection":
+        """Return the same coefficients with further columns (k, any number) of influence."""
+        return Projection(self.coef, np.hstack([self.influence, columns])) if columns.size else self
+
 
 def project(sample: Sample, arm: int, signals: Signals) -> Projection:
     """Return beta = Q^-1 moments for one arm, in the outcome's own units."""
