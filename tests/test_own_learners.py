@@ -1,0 +1,84 @@
+"""A user's learner gets what it would get outside madml."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import fit, prepare, toy
+from sklearn.base import BaseEstimator
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import VotingRegressor
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from threadpoolctl import ThreadpoolController
+
+from madml._additions.learning.own_learners import cross_fit
+
+DATA = toy().assign(w=np.random.default_rng(1).uniform(0.2, 3, 400))
+FOLD = np.arange(400) % 2
+
+
+def predictions(learner, sample):
+    found = cross_fit(learner, sample, 1, False, FOLD, 0, lambda share: None)
+    return sample.outcome_mean + sample.outcome_scale * found
+
+
+@pytest.mark.parametrize(
+    ("model", "outcome"),
+    [(LogisticRegression(), DATA.y > 0.5), (PoissonRegressor(), DATA.y.abs().round())],
+)
+def test_a_learner_gets_the_outcome_in_its_own_units(model, outcome):
+    data = DATA.assign(y=1.0 * outcome)
+    sample = prepare(data)
+    z, y, train = sample.controls.matrix[1:].T, data.y.to_numpy()[sample.unit], sample.arm == 1
+    model.fit(z[train & (FOLD == 1)], y[train & (FOLD == 1)])
+    expected = model.predict_proba(z)[:, 1] if hasattr(model, "classes_") else model.predict(z)
+    np.testing.assert_allclose(predictions(model, sample)[FOLD == 0], expected[FOLD == 0])
+    assert fit(data, learner=(model, LogisticRegression())).ate().std_error > 0
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        GridSearchCV(Ridge(), {"alpha": [1.0]}, cv=2),
+        GridSearchCV(make_pipeline(Ridge()), {"ridge__alpha": [1.0]}, cv=2),
+        make_pipeline(StandardScaler(with_std=False), VotingRegressor([("only", Ridge())])),
+        TransformedTargetRegressor(Ridge()),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The scoring .* does not support sample_weight")
+def test_weights_reach_a_model_through_what_wraps_it(wrapped):
+    sample = prepare(DATA, weights="w")
+    np.testing.assert_allclose(predictions(wrapped, sample), predictions(Ridge(), sample))
+
+
+class Network(BaseEstimator):
+    def fit(self, features, outcome):
+        self.coef_ = torch.zeros(features.shape[1], dtype=torch.float64, requires_grad=True)
+        for _ in range(20):
+            (torch.tensor(features) @ self.coef_ - torch.tensor(outcome)).square().mean().backward()
+            self.coef_.data -= 0.2 * self.coef_.grad
+            self.coef_.grad = None
+        return self
+
+    def predict(self, features):
+        return features @ self.coef_.detach().numpy()
+
+
+def test_a_learner_may_use_pytorchs_gradients():
+    ate = fit(DATA, learner=(Network(), LogisticRegression())).ate()
+    assert ate.estimate == pytest.approx(1.5, abs=3 * ate.std_error)
+
+
+def test_a_learner_does_not_put_back_a_blas_limit_that_another_fit_has_lifted():
+    blas = ThreadpoolController().select(user_api="blas")
+
+    class Lifting(Ridge):
+        def fit(self, features, outcome):
+            blas.limit(limits=2)  # as another thread's fit does when it ends
+            return super().fit(features, outcome)
+
+    with blas.limit(limits=1):
+        predictions(Lifting(), prepare(DATA))
+        assert {each["num_threads"] for each in blas.info()} == {2}
