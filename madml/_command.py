@@ -22,7 +22,11 @@ from madml._result.fit import Fit
 from madml._sample.basis_choices import BSpline
 from madml._sample.columns import require_columns
 
-PENALTIES: dict[str, Any] = {"bootstrap": Bootstrap(), "cross-validated": CrossValidated()}
+PENALTIES: dict[Any, Any] = {
+    None: None,
+    "bootstrap": Bootstrap(),
+    "cross-validated": CrossValidated(),
+}
 RESCUED = "fit_without_report.npz"
 EXAMPLE = """example:
   madml survey.dta --outcome wage --treatment trained --by age --controls educ tenure region
@@ -51,11 +55,11 @@ OPTIONS = {
     "the method": {
         "learner": ("KIND", "auto adds learned controls where they predict better; none does not"),
         "method": ("KIND", "refit, paper or dml"),
-        "penalty": ("RULE", "bootstrap or cross-validated"),
+        "penalty": ("RULE", "the lassos' penalties, bootstrap or cross-validated"),
         "degree": ("N", "the degree of the B-splines; by default, the data choose the basis"),
         "knots": ("N...", "a count of interior knots, or their positions (for one, write 30.0)"),
         "seed": ("N", "the seed for all that is random"),
-        "device": ("KIND", "cpu or cuda; by default, cuda where there is one"),
+        "device": ("KIND", "cpu or cuda; by default, cuda only for a large problem"),
     },
     "the report": {
         "output_dir": ("FOLDER", "where to write it"),
@@ -90,7 +94,7 @@ def analyse(
     decimal: str | None = None,
     learner: str | None = "auto",
     method: str = "refit",
-    penalty: str = "bootstrap",
+    penalty: str | None = None,
     degree: int | None = None,
     knots: Any = None,
     seed: int = 0,
@@ -113,7 +117,7 @@ def analyse(
         weights, cluster, propensity, missing, method, seed, device: As in `fit`.
         sheet, encoding, decimal: As in `read_table`.
         learner: "auto", or "none" for the listed controls alone.
-        penalty: "bootstrap" or "cross-validated".
+        penalty: "bootstrap", "cross-validated", or None for the default of `fit`.
         degree, knots: As in `BSpline`. With neither, the basis is that of `fit`.
         level, scale, over, contrast, like: As in `Fit.report`.
 
@@ -143,7 +147,11 @@ def analyse(
     named: dict[str, Any] = {role: str(name) for role, name in roles.items() if name is not None}
     by, groups = _split(by, data.columns), _split(groups, data.columns)
     by = [] if by in (["None"], ["none"]) and by[0] not in data else by
-    require_columns(data, [*named.values(), *by, *groups, *([] if like is None else [str(like)])])
+    controls = _names_or_formula(controls, data.columns)
+    # `like` may also name a formula's piece, which only the fit can check.
+    piece = isinstance(controls, str) and re.search(r"[(:*^`]", str(like))
+    yardsticks = [] if like is None or piece else [str(like)]
+    require_columns(data, [*named.values(), *by, *groups, *yardsticks])
     arm_values = _values_in(data, [str(treatment)])
     by_values = _values_in(data, by if over is not None or contrast is not None else [])
     over, contrast = _over(over, by_values), _contrast(contrast, by_values, len(by))
@@ -155,7 +163,7 @@ def analyse(
             data.astype(dict.fromkeys(groups, "category")),
             **named,
             by=by,
-            controls=_names_or_formula(controls, data.columns),
+            controls=controls,
             treated=_typed(treated, arm_values),
             control=_typed(control, arm_values),
             target=target,

@@ -5,11 +5,12 @@ from typing import Literal, NamedTuple
 
 # The summary and the report show every message. Its level says what else happens:
 #   "note"      how an input was read, or what was done. It cannot move the answer.
+#   "basis"     how the basis was chosen. It stands under the basis, and beside the curve.
 #   "learned"   a note about the learned controls, which has a heading of its own.
 #   "caution"   a reason to doubt the bands that would be noise as a Python warning.
 #   "data"      a column may not mean what the user thinks. It is raised as a `DataWarning`.
 #   "overlap"   part of the estimate rests on too little. It is raised as an `OverlapWarning`.
-Level = Literal["note", "learned", "caution", "data", "overlap"]
+Level = Literal["note", "basis", "learned", "caution", "data", "overlap"]
 
 
 class Message(NamedTuple):

@@ -1,6 +1,7 @@
 """Write tables for a spreadsheet and for a paper, with the user's names kept as plain text."""
 
 import re
+import unicodedata
 
 import pandas as pd
 
@@ -9,9 +10,16 @@ from madml._result.summary import AMONG, describe, title
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is just a number.
 FORMULA = re.compile(r"(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
+# What pdfLaTeX cannot read as text, but has a command for in mathematics.
+MATHEMATICS = {"≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "∞": r"\infty"}
+MATHEMATICS |= {"\N{MINUS SIGN}": "-", "′": "'", "λ": r"\lambda", "Λ": r"\Lambda"}
+MATHEMATICS |= {c: "\\" + unicodedata.name(c).split()[-1].lower() for c in "αβγδεζηθικμνξπρστυφχψω"}
+MATHEMATICS |= {c: "\\" + unicodedata.name(c).split()[-1].title() for c in "ΓΔΘΞΠΣΦΨΩ"}
+ENGINE = "% If pdfLaTeX lacks a character here, use XeLaTeX or LuaLaTeX, with a font that has it."
 LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {character: f"${command}$" for character, command in MATHEMATICS.items()}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
 )
 
@@ -24,7 +32,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def latex_text(findings: Findings) -> str:
-    """Return a table of the average effect and the curve at typical points. It needs no package."""
+    """Return a table of the average effect and the curve at typical points, for any preamble."""
     record, percent = findings.record, findings.percent.translate(LATEX)
     ate = findings.tables["ate"].iloc[0]
 
@@ -38,7 +46,7 @@ def latex_text(findings: Findings) -> str:
         )
 
     by = len(record.basis.axes)
-    rows = [line(findings.label(row), row.iloc[by:]) for _, row in findings.excerpt.iterrows()]
+    rows = [line(findings.label(row), row.iloc[by:]) for row in findings.rows()]
     caption = title(record) + AMONG[record.facts.target]
     caption += ", as a ratio of means" if findings.choices.scale == "ratio" else ""
     caption += f". Sample: {describe(record)['Sample']}."
@@ -58,7 +66,8 @@ def latex_text(findings: Findings) -> str:
         r"\end{tabular}",
         r"\end{table}",
     ]
-    return "\n".join(lines) + "\n"
+    text = "\n".join(lines) + "\n"
+    return text if text.isascii() else f"{ENGINE}\n{text}"
 
 
 def _as_text(value: object) -> object:

@@ -73,6 +73,10 @@ class Findings:
             )
         return found
 
+    def rows(self) -> list[pd.Series]:
+        """Return the excerpt's rows as objects, so that a group's code does not become a float."""
+        return [row for _, row in self.excerpt.astype(object).iterrows()]
+
     def label(self, row: pd.Series) -> str:
         return ", ".join(f"{axis.name} = {show(row[axis.name])}" for axis in self.region.axes)
 
@@ -103,7 +107,7 @@ class Findings:
         )
         sentence = f"{where}{verdict} (test of a constant effect: {p_value(p)})."
         rounded, ranked = self.rounded, self.excerpt["estimate"]
-        least, most = (self.excerpt.iloc[index] for index in (ranked.argmin(), ranked.argmax()))
+        least, most = (self.rows()[index] for index in (ranked.argmin(), ranked.argmax()))
         return [
             f"{sentence[0].upper()}{sentence[1:]} In the table below, the estimates run from "
             f"{rounded(least['estimate'])} ({self.label(least)}) to {rounded(most['estimate'])} "

@@ -12,6 +12,7 @@ from madml._result.region import show
 from madml._result.summary import (
     HYPOTHESES,
     MOST_NAMES,
+    about_basis,
     describe,
     messages_by_heading,
     number,
@@ -31,8 +32,8 @@ section, aside { padding: .1em 1em; margin: 1em 0; border-left: 4px solid }
 section { background: #eef6fb; border-color: #0072B2 }
 aside { background: #fff3e0; border-color: #D55E00 }
 """
-DIAGNOSED = ["arm", "support", "controls_selected", "rows", "effective_rows", "min_propensity"]
-DIAGNOSED += ["max_imbalance"]
+DIAGNOSED = ["arm", "support", "controls_selected", "rows", "effective_rows"]
+DIAGNOSED += ["effective_clusters", "min_propensity", "max_imbalance"]
 DESCRIPTIONS = {
     "cate": "The effect, with its pointwise interval and its uniform band",
     "cate_middle": "The effect and its band in the middle of the data",
@@ -70,7 +71,7 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
         _text("Where one arm has rows and the other has none, the effect is extrapolated."),
         images["overlap"],
         _text("The first stage for each arm (1 is treated) and term; diagnostics.csv has more."),
-        _table(findings.tables["diagnostics"][DIAGNOSED]),
+        _table(findings.tables["diagnostics"].filter(DIAGNOSED)),
         _text("Assumptions", "h2"),
         _text(_assumptions(findings)),
         _text("Files", "h2"),
@@ -91,12 +92,15 @@ def _effects(findings: Findings, images: Mapping[str, str]) -> Iterator[str]:
         yield _text("Effects are ratios: the mean outcome if treated over the mean if not.")
     yield _table(tables["ate"], findings.rounded)
     yield _text("Conditional effects", "h2")
-    yield images.get("cate_middle", "") + images["cate"]
+    yield images.get("cate_middle") or images["cate"]
+    if about := about_basis(findings.record):
+        yield _text(about)
     if region.axes:
         yield _text(
             f"The {findings.percent} interval (lower, upper) holds at one point chosen in advance. "
-            f"The band holds at once for {region.description or 'all the data'}: use it for claims "
-            "about shape. The file cate.csv has more points."
+            f"The band holds at once for {region.description or 'all the data'}, so it can support "
+            "claims about any shape that the basis is able to draw. The file cate.csv has more "
+            "points, and cate.pdf draws the whole range."
         )
         yield _table(findings.excerpt, findings.rounded, [axis.name for axis in region.axes])
     if "contrast" in tables:

@@ -1,6 +1,7 @@
 """Write a fit's report: the page, the tables, the figures and the fit itself."""
 
 import io
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def write(record: Record, folder: str | PathLike[str], choices: Choices) -> Path
     texts = {f"{name}.csv": exports.csv_text(table) for name, table in findings.tables.items()}
     texts["estimates.tex"] = exports.latex_text(findings)
     files = {f"{name}.pdf": _render(figure, "pdf") for name, figure in figures.items()}
+    if "cate_middle" in figures:  # the page draws the curve once
+        del figures["cate"]
     pictures = {name: _render(figure, "png") for name, figure in figures.items()}
     texts["report.html"] = page.html_text(findings, pictures, [*texts, *files, "fit.npz"])
     files |= {name: text.encode(errors="replace") for name, text in texts.items()}
@@ -53,11 +56,12 @@ def _draw(findings: Findings) -> dict[str, Figure]:
     """Use bare figures, which pyplot never hears of: none is shown, and none needs closing."""
     record, choices, region = findings.record, findings.choices, findings.region
     figures = {name: Figure() for name in ("cate", "balance", "overlap")}
-    whole = curve_plots.plot_effect(findings.curve, choices.level, figures["cate"], zoom="never")
+    labels = record.facts.variable_labels
+    draw_curve = partial(curve_plots.plot_effect, findings.curve, choices.level, labels=labels)
+    draw_curve(figures["cate"], "never")
     if region.middle() is not None:
         figures["cate_middle"] = Figure()
-        curve_plots.plot_effect(findings.curve, choices.level, figures["cate_middle"], "always")
-        whole.set_title("The whole range")
+        draw_curve(figures["cate_middle"], "always")
     plots.plot_balance(record, figures["balance"])
     plots.plot_overlap(record, figures["overlap"])
     if "sensitivity" in findings.tables:

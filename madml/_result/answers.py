@@ -3,6 +3,8 @@
 The arguments are those of the methods of `Fit` with the same names, which document them.
 """
 
+import re
+from collections.abc import Mapping
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -36,7 +38,11 @@ def potential_outcome(record: Record, arm: int, over: Any = None) -> Curve:
 
 def table(curve: Curve, at: Any, level: float) -> pd.DataFrame:
     region = curve.region
-    return curve.table(region.display_grid() if at is None else region.encode(at), level)
+    found = curve.table(region.display_grid() if at is None else region.encode(at), level)
+    # pandas aligns on the index, so a column of the answer can then be assigned to the user's rows.
+    given = [at[name] for name in at if str(name) in found] if isinstance(at, Mapping) else [at]
+    indexed = [each for each in given if isinstance(each, pd.DataFrame | pd.Series)]
+    return found.set_axis(indexed[0].index) if indexed else found
 
 
 def ate(record: Record, level: float = 0.95, scale: str = "difference") -> pd.Series:
@@ -112,10 +118,12 @@ def yardstick(record: Record, control: Any) -> tuple[float, float]:
     """Return a listed control's partial R-squared with the outcome, and with the treatment."""
     strengths = record.diagnosis.strength
     names = strengths.get("control", [])
-    if str(control) not in names:
+    matches = [name for name in names if name == str(control)]
+    matches = matches or [name for name in names if _is_made_from(name, str(control))]
+    if len(matches) != 1:
         choices = f"Choose from {listing(map(repr, names), 20)}." if names else "Leave it out."
         raise InputError(f"like={control!r} is not a control with a yardstick. {choices}")
-    index = names.index(str(control))
+    index = names.index(matches[0])
     return strengths["outcome"][index], strengths["treatment"][index]
 
 
@@ -129,6 +137,14 @@ def balance(record: Record) -> pd.DataFrame:
 
 def overlap(record: Record) -> pd.DataFrame:
     return pd.DataFrame(record.diagnosis.overlap)
+
+
+def _is_made_from(piece: str, column: str) -> bool:
+    """Say whether a formula's piece, such as "C(g)" or "log(g + 1)", is a function of a column."""
+    name = re.escape(column)
+    inside = re.search(rf"(?<![\w.]){name}(?![\w.(=])", piece)
+    interaction = ":" in re.sub(r"\([^()]*\)|`[^`]*`", "", piece)
+    return (bool(inside) and not interaction) or piece.replace(" ", "") == column.replace(" ", "")
 
 
 def _row(process: Process, level: float, name: str, logged: bool = False) -> pd.Series:

@@ -1,7 +1,7 @@
 """Draw an effect with its band: as groups, or as curves that show where the data lie."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -23,23 +23,31 @@ if TYPE_CHECKING:
 TOO_TALL = 1.5
 TOO_WIDE = 2.5
 TAIL_SHOWN = 0.15  # of the middle's width, on each side
+LEAST_GAIN = 1.2  # in height or width, without which nothing is worth hiding
 
 Zoom = Literal["always", "if needed", "never"]
 
 
-def plot_effect(curve: Curve, level: float, ax: "Canvas", zoom: Zoom) -> "Axes":
-    """`zoom` says when the axes suit the middle of the data, and not all of it."""
+def plot_effect(
+    curve: Curve, level: float, ax: "Canvas", zoom: Zoom, labels: Mapping[str, str] | None = None
+) -> "Axes":
+    """`zoom` says when the axes suit the middle of the data. `labels` replace columns' names."""
+
+    def called(name: str) -> str:
+        return (labels or {}).get(name, name)
+
     region, facts = curve.region, curve.record.facts
     points = region.drawing_grid()
     table, names = curve.table(points, level), [axis.name for axis in region.axes]
-    label = f"Effect of {facts.treatment} on {facts.outcome}{AMONG[facts.target]}"
+    label = f"Effect of {facts.treatment} on {called(facts.outcome)}{AMONG[facts.target]}"
     label += ", as a ratio" if curve.ratio else ", less its mean" if curve.centred else ""
     if region.along is None:
-        return _groups(table, names, label, level, curve.ratio, ax)
+        titles = textwrap.fill(label, 70), textwrap.fill(", ".join(map(called, names)), 30)
+        return _groups(table, names, titles, level, curve.ratio, ax)
 
     axis = region.axes[region.along]
     names.remove(axis.name)
-    ax = canvas(ax, axis.name, textwrap.fill(label, 44), height=4.3)
+    ax = canvas(ax, called(axis.name), textwrap.fill(label, 44), height=4.3)
     notes = []
     if len(percentiles := region.percentiles()):
         places, ties = np.unique(percentiles, return_counts=True)
@@ -94,24 +102,51 @@ def _suit_the_middle(
     band = table[["band_lower", "band_upper"]].to_numpy()
     heights = np.log(band) if curve.ratio else band
     central = np.append(heights[(x >= low) & (x <= high)], 0)
+    if len(central) == 1:  # the middle is narrower than the grid's step
+        return []
     tall = np.ptp(np.append(heights, 0)) > TOO_TALL * np.ptp(central)
     if not (always or tall or np.ptp(x) > TOO_WIDE * (high - low)):
         return []
-    axis, tail, margin = region.axes[region.along], TAIL_SHOWN * (high - low), 0.1 * np.ptp(central)
-    ylim = np.array([central.min() - margin, central.max() + margin])
-    xlim = np.clip([low - tail, high + tail], x.min(), x.max())
+    # Show some of each tail, but stop before its band would make the axes too tall.
+    axis, tail = region.axes[region.along], TAIL_SHOWN * (high - low)
+    room = (TOO_TALL - 1) / 2 * np.ptp(central)
+    flared = (heights[:, 0] < central.min() - room) | (heights[:, 1] > central.max() + room)
+    beyond = flared | (x < low - tail) | (x > high + tail)
+    start, stop = (
+        x[beyond & (x < low)].max(initial=-np.inf),
+        x[beyond & (x > high)].min(initial=np.inf),
+    )
+    visible = (x > start) & (x < stop)
+    shown = np.append(heights[visible], 0)
+    if len(np.unique(x[visible])) < 2:
+        return []
+    gains = np.ptp(np.append(heights, 0)) / np.ptp(shown), np.ptp(x) / np.ptp(x[visible])
+    if max(gains) < LEAST_GAIN:
+        return []
+    ylim = np.array([shown.min(), shown.max()]) + 0.1 * np.ptp(shown) * np.array([-1, 1])
+    xlim = np.array([x[visible].min(), x[visible].max()])
     ax.set(xlim=tuple(axis.decode(xlim)), ylim=np.exp(ylim) if curve.ratio else ylim)
-    first, last = map(show, axis.decode(region.limits[region.along]))
+    span = region.span(region.along)
     return [
-        f"The axes suit the {words}. Over its whole range, {first} to {last}, the band runs from "
-        f"{number(band.min())} to {number(band.max())}."
+        f"The axes suit the {words}. Over its whole range, {span}, the band runs from "
+        f"{_rough(band.min())} to {_rough(band.max())}."
     ]
 
 
+def _rough(value: float) -> str:
+    """Write a far end of a band to three figures, which is more than it deserves."""
+    return number(float(f"{value:.3g}")) if abs(value) < 1e6 else f"{value:.1e}"
+
+
 def _groups(
-    table: pd.DataFrame, names: list[str], label: str, level: float, ratio: bool, ax: "Canvas"
+    table: pd.DataFrame,
+    names: list[str],
+    titles: tuple[str, str],
+    level: float,
+    ratio: bool,
+    ax: "Canvas",
 ) -> "Axes":
-    ax = canvas(ax, label, ", ".join(names), height=max(2.5, 1.5 + 0.35 * len(table)))
+    ax = canvas(ax, *titles, height=max(2.5, 1.5 + 0.35 * len(table)))
     places, colour = np.arange(len(table)), COLOURS[0]
     joint, alone = (f"{100 * level:g}% {kind} interval" for kind in ("simultaneous", "pointwise"))
     ax.plot(table["estimate"], places, "o", color=colour, zorder=3, label="Estimate")

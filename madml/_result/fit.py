@@ -45,13 +45,14 @@ class Fit:
                 list of tuples. The default is an even grid. The band does not depend on it.
             level: The confidence level.
             scale: "difference"; "ratio" for E[Y_1 | X] / E[Y_0 | X]; or "centred" for the
-                difference less its mean, whose band goes with `test("constant")`.
+                difference less the average effect, whose band goes with `test("constant")`.
             over: The `(low, high)` over which the band is uniform; by default, all the data. For
                 groups, a list of them. A dict gives either for each of several `by` columns.
 
         Returns:
             A row for each point. `lower` and `upper` hold at one point chosen in advance, and
-            `band_lower` and `band_upper` at all points at once.
+            `band_lower` and `band_upper` at all points at once. A DataFrame or a Series given as
+            `at` lends its index to the rows.
 
         Example:
             >>> list(fit.cate([20, 30]))

@@ -49,12 +49,18 @@ class Region:
         parts = []
         for index in self._narrowed:
             axis = self.axes[index]
-            values = [show(value) for value in axis.decode(self.limits[index])]
             if isinstance(axis, Groups):
-                parts.append(f"{axis.name} = {listing(values)}")
+                parts.append(f"{axis.name} = {listing(map(show, axis.decode(self.limits[index])))}")
             else:
-                parts.append(f"{axis.name} from {values[0]} to {values[1]}")
+                parts.append(f"{axis.name} from {self.span(index)}")
         return " and ".join(parts)
+
+    def span(self, index: int) -> str:
+        """Write a numeric variable's range, to about a thousandth of its width."""
+        ends = self.axes[index].decode(self.limits[index])
+        if isinstance(ends[0], float):
+            ends = np.round(ends, 3 - int(np.floor(np.log10(np.ptp(ends))))) + 0.0
+        return " to ".join(map(show, ends))
 
     def support_grid(self) -> np.ndarray:
         """Return the points over which both the band and the tests take their supremum."""
@@ -144,11 +150,11 @@ def encode_points(axes: tuple[Axis, ...], at: Any, extrapolate: bool = False) ->
 
 
 def show(value: object) -> str:
-    """Write one value of a `by` variable for a reader."""
+    """Write one value of a `by` variable for a reader. It may be a code, so it gets no commas."""
     if isinstance(value, pd.Timestamp | np.datetime64):
         return str(pd.Timestamp(value).round("s")).removesuffix(" 00:00:00")
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
+        return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
     return str(value)
 
 

@@ -8,7 +8,7 @@ from madml._errors import listing
 from madml._messages import Level, texts
 from madml._result import answers
 from madml._result.record import Record
-from madml._result.region import show
+from madml._result.region import Region, show
 
 BULLET = textwrap.TextWrapper(88, "- ", "  ", break_long_words=False, break_on_hyphens=False)
 FACT = textwrap.TextWrapper(100, "", " " * 9, break_long_words=False, break_on_hyphens=False)
@@ -30,6 +30,10 @@ HEADINGS: dict[str, tuple[Level, ...]] = {
     "Learned controls": ("learned",),
     "Notes": ("note",),
 }
+SMOOTHNESS = (
+    "The band holds the true curve if that is smooth at the spacing of the knots. A narrower "
+    "feature, too faint for the data to show, can be missed."
+)
 MOST_NAMES = 30  # of controls, or of a formula's pieces
 
 
@@ -50,6 +54,12 @@ def messages_by_heading(record: Record) -> dict[str, list[str]]:
     return {heading: texts(record.messages, *levels) for heading, levels in HEADINGS.items()}
 
 
+def about_basis(record: Record) -> str:
+    """Say how the basis was chosen, and what the band of a curve assumes."""
+    assumed = [] if Region(record).along is None else [SMOOTHNESS]
+    return " ".join([*texts(record.messages, "basis"), *assumed])
+
+
 def describe(record: Record) -> dict[str, str]:
     """Say what was fitted to what, in labelled lines for the summary and the report to lay out."""
     facts = record.facts
@@ -60,12 +70,13 @@ def describe(record: Record) -> dict[str, str]:
         sample += f", in {facts.units:,} clusters of {facts.cluster}"
     if facts.weights is not None:
         sample += f", weighted by {facts.weights}"
+    penalties = f"{facts.penalty} penalties and " if facts.penalty else ""
     lines = {
         "Sample": f"{sample}; {len(record.diagnosis.balance['control']):,} controls",
         "Target": TARGETS[facts.target],
         "Formula": listing(facts.formula_pieces, MOST_NAMES),
         "Basis": record.basis.description,
-        "Method": f"{facts.method}, with {facts.penalty} penalties and seed {facts.seed}",
+        "Method": f"{facts.method}, with {penalties}seed {facts.seed}",
     }
     if facts.propensity is not None:
         lines["Design"] = f"the propensity is known ({facts.propensity}), and is not estimated"
@@ -91,9 +102,12 @@ def write_summary(record: Record) -> Summary:
     ate, curve = answers.ate(record), answers.effect(record)
     rounded = rounding(ate["std_error"])
     estimate, std_error, lower, upper = map(rounded, ate)
-    lines = [
-        title(record),
-        *(FACT.fill(f"{name + ':':9}{fact}") for name, fact in describe(record).items()),
+    lines = [title(record)]
+    for name, fact in describe(record).items():
+        lines.append(FACT.fill(f"{name + ':':9}{fact}"))
+        if name == "Basis" and (more := about_basis(record)):
+            lines.append(FACT.fill(f"{'':9}{more}"))
+    lines += [
         "",
         f"ATE {estimate} (standard error {std_error}){AMONG[record.facts.target]}, "
         f"95% interval {lower} to {upper}",
