@@ -2,21 +2,30 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
-from tqdm import tqdm
+from tqdm import std
 
 from madml._errors import DataWarning, OverlapWarning, require_choice, require_count
 from madml._first_stage.penalty_rules import Rule
-from madml._messages import texts
+from madml._messages import Message, texts
 from madml._method import Method
 from madml._result.fit import Fit
+from madml._result.record import Record
 from madml._sample.basis_choices import BasisChoice
 from madml._sample.sample import Sample, prepare_sample
 
 METHODS = ("refit", "paper", "dml")
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
+CUDA_CELLS = 5_000_000  # rows x controls from which a GPU is chosen, if there is one
+
+# A fit imports libraries that need these two, and Python refuses to import them once the main
+# script has ended. So a thread that outlives the script must find them already loaded.
+with suppress(RuntimeError):
+    import concurrent.futures.process
+    import concurrent.futures.thread  # noqa: F401
 
 
 def fit(
@@ -64,7 +73,8 @@ def fit(
         clip_propensity: Keep fitted propensities at least this far from 0 and 1.
         clip_outcome: Keep fitted outcomes within this share of the outcome's range beyond it.
         seed: For all that is random. No global state is touched.
-        device: "cpu" or "cuda". The default is CUDA where there is one.
+        device: "cpu" or "cuda". The default is CUDA for a large problem, if there is one, and
+            the CPU if that then fails.
         progress: Show a bar once the fit has run for a few seconds.
         learner: "auto" adds learned controls under "refit", where they predict better out of fold
             than the linear models. None uses the listed controls alone. A scikit-learn regressor
@@ -88,13 +98,16 @@ def fit(
         >>> fit.cate([20, 30]).shape
         (2, 7)
     """
-    # Here, so that importing madml needs no PyTorch.
-    from madml._first_stage.models import choose_device
-    from madml._pipeline import Context, estimate
-
     require_choice("method", method, METHODS)
     require_count("seed", seed, 0)
     choice = Method(method, penalty, clip_propensity, clip_outcome, learner)
+    warned: set[str] = set()
+
+    def warn_of_data(messages: Sequence[Message], stacklevel: int) -> None:
+        for text in texts(messages, "data"):
+            if text not in warned:
+                warned.add(text)
+                warnings.warn(text, DataWarning, stacklevel=stacklevel)
 
     def checked_sample() -> Sample:
         sample = prepare_sample(
@@ -113,24 +126,71 @@ def fit(
             control=control,
             propensity=propensity,
         )
-        for text in texts(sample.messages, "data"):  # now, and not after a long wait
-            warnings.warn(text, DataWarning, stacklevel=3)
+        warn_of_data(sample.messages, stacklevel=5)  # now, and not after a long wait
         return sample
 
     with _progress_bar(progress) as report:
-        context = Context(int(seed), choose_device(device), report)
-        # The sample gets no name here, so its design matrix is freed if a wider one replaces it.
-        record = estimate(checked_sample(), choice, context, compare=True)
+        record = _estimate_on(device, checked_sample, choice, int(seed), report)
+    warn_of_data(record.messages, stacklevel=3)
     for text in texts(record.messages, "overlap"):
         warnings.warn(text, OverlapWarning, stacklevel=2)
-    return Fit(record)
+    return Fit(_with_variable_labels(record, data))
+
+
+def _estimate_on(
+    device: str | None,
+    make_sample: Callable[[], Sample],
+    method: Method,
+    seed: int,
+    report: Callable[[str, float], None],
+) -> Record:
+    """Run the pipeline. If a GPU that the user did not ask for fails, run it again on the CPU."""
+    # Here, so that importing madml needs no PyTorch.
+    from madml._first_stage.models import choose_device
+    from madml._pipeline import Context, estimate
+
+    choose_device(device)  # refuses a mistake before the data are read
+    # The sample gets no name, so its design matrix is freed if a wider one replaces it.
+    samples = [make_sample()]
+    chosen = choose_device(device, large=samples[0].controls.matrix.size >= CUDA_CELLS)
+    try:
+        return estimate(samples.pop(), method, Context(seed, chosen, report), compare=True)
+    except (RuntimeError, AssertionError, MemoryError) as error:  # the kinds that PyTorch raises
+        if chosen.type == "cpu" or device not in (None, "auto"):
+            raise
+        reason = str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
+    # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
+    record = estimate(
+        make_sample(), method, Context(seed, choose_device("cpu"), report), compare=True
+    )
+    note = f'The GPU failed ({reason}), so the fit ran on the CPU. device="cpu" skips the attempt.'
+    return record.with_messages(Message("note", note))
+
+
+def _with_variable_labels(record: Record, data: Any) -> Record:
+    """Keep what `read_table` found a file to call the columns, for the report's axes."""
+    labels = getattr(data, "attrs", {}).get("variable_labels")
+    if not isinstance(labels, dict):
+        return record
+    names = (record.facts.outcome, *(x.name for x in record.basis.axes))
+    used = {name: str(labels[name]) for name in names if labels.get(name)}
+    return replace(record, facts=replace(record.facts, variable_labels=used))
+
+
+class Bar(std.tqdm):
+    """A progress bar that leaves the process as it found it."""
+
+    monitor_interval = 0  # tqdm would otherwise start a thread that never ends
+    # tqdm's usual lock also serves other processes, and making it fixes how `multiprocessing`
+    # starts them. This is the half of that lock which serves threads.
+    _lock = std.TqdmDefaultWriteLock.th_lock
 
 
 @contextmanager
 def _progress_bar(shown: bool) -> Iterator[Callable[[str, float], None]]:
     layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
     options = {"bar_format": layout, "miniters": 0, "leave": False}
-    with tqdm(total=1, delay=PROGRESS_DELAY, disable=not shown, **options) as bar:
+    with Bar(total=1, delay=PROGRESS_DELAY, disable=not shown, **options) as bar:
 
         def report(stage: str, share: float) -> None:
             bar.set_description_str(stage, refresh=False)

@@ -7,6 +7,7 @@ shares out whole batches instead, to threads that sleep while they wait. A small
 other job meanwhile. As a result, the numbers do not depend on how many cores there are.
 """
 
+import multiprocessing
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
@@ -34,7 +35,7 @@ _torch_default = threading.RLock()
 @contextmanager
 def threads_for(rows: int, controls: int) -> Iterator[None]:
     """Run PyTorch and BLAS on one thread; on large data, let `share_out` use PyTorch's limit."""
-    with ExitStack() as undo:
+    with start_method_left_open(), ExitStack() as undo:
         # BLAS has one limit for the whole process. A fit that began second would take the first
         # one's limit for the user's and restore it later, so only the first fit touches it.
         if _blas_owner.acquire(blocking=False):
@@ -50,6 +51,18 @@ def threads_for(rows: int, controls: int) -> Iterator[None]:
             else:
                 undo.callback(_spare.reset, _spare.set(True))
         yield
+
+
+@contextmanager
+def start_method_left_open() -> Iterator[None]:
+    """Undo joblib's fixing of how processes start, which would forbid a user's later choice."""
+    was_open = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        default = multiprocessing.get_all_start_methods()[0]
+        if was_open and multiprocessing.get_start_method(allow_none=True) == default:
+            multiprocessing.set_start_method(None, force=True)
 
 
 def share_out(
@@ -73,7 +86,7 @@ def share_out(
     running: set[Future[Result]] = set()
     with ThreadPoolExecutor(workers, initializer=_set_torch_threads, initargs=(1,)) as pool:
         for item in items:
-            futures.append(pool.submit(run, item))
+            futures.append(_submit(pool, run, item))
             running.add(futures[-1])
             if len(running) == workers:
                 done, running = wait(running, return_when=FIRST_COMPLETED)
@@ -115,6 +128,16 @@ def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _submit(pool: ThreadPoolExecutor, work: Callable[[Item], Result], item: Item) -> Future[Result]:
+    """Once the main script has ended, a pool takes no more work, so the caller does it."""
+    try:
+        return pool.submit(work, item)
+    except RuntimeError:
+        done: Future[Result] = Future()
+    done.set_result(work(item))
+    return done
+
+
 def _set_torch_threads(count: int) -> None:
     """Set PyTorch's limit for the calling thread alone.
 
@@ -133,5 +156,9 @@ def _set_torch_threads(count: int) -> None:
 
 def _in_new_thread(work: Callable[[], None]) -> None:
     thread = threading.Thread(target=work)
-    thread.start()
-    thread.join()
+    try:
+        thread.start()
+    except RuntimeError:  # some versions of Python start no thread once the main script has ended
+        work()
+    else:
+        thread.join()

@@ -37,9 +37,10 @@ Scores = list[tuple[slice, Tensor]]  # some rows, and the weighted score (1, row
 Report = Callable[[str, float], object]  # takes a stage's name, and the share of it that is done
 
 
-def choose_device(device: str | torch.device | None) -> torch.device:
+def choose_device(device: str | torch.device | None, large: bool = False) -> torch.device:
+    """A small fit is thousands of tiny operations, so only a large one gets CUDA unasked."""
     if device is None or device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if large and torch.cuda.is_available() else "cpu")
     kind, _, number = str(device).partition(":")
     if kind not in BATCH_CELLS or not (number or "0").isdigit():
         raise InputError(f'device={device!r}: use "cpu" or "cuda". The solver needs float64.')

@@ -3,6 +3,8 @@
 import dataclasses
 import hashlib
 import inspect
+import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from madml._errors import InputError, OverlapError, listing
+from madml._errors import DataWarning, InputError, OverlapError, listing
 from madml._result.storage import reading_archive, write_archive
 from madml._sample.basis_choices import CustomBasis
 from madml._sample.sample import prepare_sample
@@ -19,11 +21,14 @@ from madml.simulation._replication import Methods, Replication
 
 FORMAT = "madml-checkpoint"
 FORMAT_VERSION = 1
+UNRECORDED = "an earlier version"
 
 
 class Checkpoint:
     def __init__(self, path: Path, design: Design, methods: Methods, seed: int) -> None:
         self.path = path.expanduser()
+        self.version = sys.modules["madml"].__version__
+        self.made_by = {self.version}  # every version that has a replication in the file
         first = design.draw(np.random.default_rng([seed, 0]))
         self.settings = {
             "design": _describe(design),
@@ -49,13 +54,23 @@ class Checkpoint:
                     f"({listing(changed)}). Restore them, or name a new file."
                 )
             parts = zip(header["numbers"], arrays["values"], header["failures"])
-            return [Replication(*part) for part in parts]
+            done = [Replication(*part) for part in parts]
+            self.made_by.update(header.get("made_by", [UNRECORDED]))
+        if others := sorted(self.made_by - {self.version}):
+            warnings.warn(
+                f"The checkpoint {str(self.path)!r} holds replications from another madml "
+                f"({listing(others)}), and this is {self.version}. They are kept, so the results "
+                "may mix two estimators. Name a new file to start afresh.",
+                DataWarning,
+                stacklevel=3,
+            )
+        return done
 
     def write(self, done: Sequence[Replication]) -> None:
         numbers, values, failures = zip(*done)
         header = {"format": FORMAT, "version": FORMAT_VERSION, "settings": self.settings}
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        header |= {"numbers": numbers, "failures": failures}
+        header |= {"numbers": numbers, "failures": failures, "made_by": sorted(self.made_by)}
         write_archive(self.path, header, {"values": np.array(values)})
 
 

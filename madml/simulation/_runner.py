@@ -10,9 +10,10 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
+from madml._api import Bar
 from madml._errors import InputError, require_count
+from madml._threads import start_method_left_open
 from madml.simulation._checkpoint import Checkpoint
 from madml.simulation._designs import Design
 from madml.simulation._replication import Methods, Replication, replicate, require_known_options
@@ -69,10 +70,10 @@ def run(
     pending = sorted(set(range(replications)) - {replication.number for replication in done})
     job = partial(replicate, design, methods, seed)
     results = _on_cluster(job, pending, scheduler) if scheduler else _locally(job, pending, workers)
-    bar = tqdm(total=replications, initial=replications - len(pending), disable=not progress)
+    bar = Bar(total=replications, initial=replications - len(pending), disable=not progress)
     saved, saved_at = len(done), -np.inf
     try:
-        with bar, closing(results):
+        with bar, start_method_left_open(), closing(results):
             for result in results:
                 done.append(result)
                 bar.update()
