@@ -26,7 +26,8 @@ MAX_DEFAULT_KNOTS = 10
 class BSpline:
     """B-splines. `knots` counts interior knots at quantiles, or lists their positions or dates.
 
-    Degree 0 is the local constant. There are `degree + 1 + knots` terms.
+    Degree 0 is the local constant. There are `degree + 1 + knots` terms. If so many rows share one
+    value that quantiles would coincide there, the knots go among the other values.
     """
 
     degree: int = 2
@@ -88,6 +89,16 @@ def fit_axis(
     return replace(axis, dates=dates), notes
 
 
+def with_knots(axis: Spline, knots: np.ndarray) -> Spline:
+    """Return B-splines like `axis` on other knots, which include both ends of its range."""
+    return _spline(axis.name, axis.degree, knots, axis.dates)
+
+
+def plain_quantiles(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the quantiles that cut the values into `count + 1` equal parts, tied or not."""
+    return np.quantile(values, np.arange(1, count + 1) / (count + 1))
+
+
 def _fit_axis(
     choice: BasisChoice, name: str, values: np.ndarray, dates: bool
 ) -> tuple[Spline, list[str]]:
@@ -111,8 +122,7 @@ def _bspline(
     counted = isinstance(choice.knots, Integral)
     count = int(np.sum(choice.knots) if counted else np.size(choice.knots))
     require_basis_fits(len(values), choice.degree + 1 + count)
-    shares = np.arange(1, count + 1) / (count + 1)
-    wanted = np.quantile(values, shares) if counted else np.asarray(choice.knots, dtype=float)
+    wanted = _spread(values, count, choice.degree) if counted else np.array(choice.knots, float)
     for end in (low, high):  # in single precision, a column ends at 6.0999999 and not at 6.1
         wanted[(np.abs(wanted - end) <= 1e-7 * abs(end)) & ((wanted < low) | (wanted > high))] = end
     outside = wanted[~((wanted >= low) & (wanted <= high))]
@@ -123,16 +133,37 @@ def _bspline(
             f"between {value_text(low, dates)} and {value_text(high, dates)}."
         )
     knots = np.unique([low, *wanted, high])
-    interior = listing((value_text(knot, dates) for knot in knots[1:-1]), 10) or "none"
     notes = []
     if len(knots) - 2 < count:
         notes.append(
             f"Merged knots of {name!r} that were tied or on the boundary: {count} became "
-            f"{len(knots) - 2} ({interior})."
+            f"{len(knots) - 2} ({_interior_text(knots, dates)})."
         )
-    description = f"B-splines of degree {choice.degree}, interior knots: {interior}"
-    terms = np.eye(choice.degree + len(knots) - 1)
-    return Spline(name, description, choice.degree, knots, terms), notes
+    return _spline(name, choice.degree, knots, dates), notes
+
+
+def _spline(name: str, degree: int, knots: np.ndarray, dates: bool) -> Spline:
+    description = f"B-splines of degree {degree}, interior knots: {_interior_text(knots, dates)}"
+    return Spline(name, description, degree, knots, np.eye(degree + len(knots) - 1), dates)
+
+
+def _interior_text(knots: np.ndarray, dates: bool) -> str:
+    return listing((value_text(knot, dates) for knot in knots[1:-1]), 10) or "none"
+
+
+def _spread(values: np.ndarray, count: int, degree: int) -> np.ndarray:
+    """Return `count` quantiles. A mass that would tie them, or put one on an end, counts once."""
+    plain = knots = plain_quantiles(values, count)
+    ends = values.min(), values.max()
+    while True:
+        places = np.r_[ends[0], knots, ends[1]]
+        masses = np.unique(places[1:][np.diff(places) == 0])
+        if not len(masses):
+            return knots
+        fewer = np.r_[values[~np.isin(values, masses)], masses]
+        if len(fewer) == len(values) or len(np.unique(fewer)) < degree + 1 + count:
+            return plain  # there are too few distinct values for so many terms
+        values, knots = fewer, plain_quantiles(fewer, count)
 
 
 def _polynomial(choice: Polynomial, name: str, values: np.ndarray) -> Spline:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,13 @@ from madml._errors import InputError, OverlapError
 from madml._limits import MAX_TERMS, require_basis_fits
 from madml._sample.arms import ARMS
 from madml._sample.basis import Axis, Basis, Groups
-from madml._sample.basis_choices import BasisChoice, BSpline, default_knots, fit_axis
+from madml._sample.basis_choices import (
+    BasisChoice,
+    BSpline,
+    default_knots,
+    fit_axis,
+    plain_quantiles,
+)
 from madml._sample.columns import Table
 from madml._sample.dates import date_text
 
@@ -95,12 +102,15 @@ def choose_basis(
                 "basis, such as madml.BSpline(), or a list with one for each numeric by column."
             )
         basis, terms, notes = _assemble(points, variables, choices)
+        if _rows_under(terms, arm).min() < MIN_ROWS or not _independent(terms):
+            # Knots that were moved off a mass may have too little under them; merging needs less.
+            choices = [_unmoved(one, points[:, index]) for one, index in zip(choices, numeric)]
+            basis, terms, notes = _assemble(points, variables, choices)
         if not numeric:
             notes.append("The basis argument is unused: no by variable is numeric.")
 
     supports = basis.supports()
-    for code, name in enumerate(ARMS):
-        counts = (terms[:, arm == code] > 0).sum(1)
+    for name, counts in zip(ARMS, _rows_under(terms, arm)):
         if counts.min() < MIN_ROWS and terms[counts.argmin()].any():
             raise OverlapError(
                 f"The {name} arm has {counts.min()} rows where {supports[counts.argmin()]}, too "
@@ -174,6 +184,18 @@ def _default_basis(
     if knots < wanted or min(degrees, default=2) < 2:
         notes.append(f"Reduced the default basis to suit the data ({basis.description}).")
     return basis, terms, notes
+
+
+def _unmoved(choice: BasisChoice, values: np.ndarray) -> BasisChoice:
+    """Turn a count of knots into their places at the plain quantiles."""
+    if isinstance(choice, BSpline) and isinstance(choice.knots, Integral):
+        return replace(choice, knots=plain_quantiles(values, int(choice.knots)).tolist())
+    return choice
+
+
+def _rows_under(terms: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """Count each arm's rows where each term is not zero, as (arms, terms)."""
+    return np.array([(terms[:, arm == code] > 0).sum(1) for code in (0, 1)])
 
 
 def _independent(terms: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import madml
 from madml._sample.basis_choices import default_knots, fit_axis
+from madml._sample.by_variables import Numeric, choose_basis
 
 X = np.random.default_rng(0).exponential(size=200)
 
@@ -87,12 +88,36 @@ def test_the_default_number_of_knots_follows_the_stated_rule():
     assert [default_knots(size) for size in sizes] == [0, 0, 1, 1, 2, 3, 4, 10, 10]
 
 
-@pytest.mark.parametrize("degree", [0, 2])
-def test_tied_and_boundary_knots_are_merged(degree):
-    data = toy(1000).assign(x=lambda t: (t.x - 0.55).clip(lower=0))
-    result = fit(data, basis=madml.BSpline(degree, 3))
-    assert "3 became 1" in " ".join(result.summary().split())
-    assert_same(result, fit(data, basis=madml.BSpline(degree, [data.x.quantile(0.75)])))
+@pytest.mark.parametrize("mass", [0, 0.4, 1])
+@pytest.mark.parametrize("choice", [None, madml.BSpline(0, 3), madml.BSpline(2, 3)])
+def test_knots_go_among_the_other_values_when_most_rows_share_one(mass, choice):
+    others = np.random.default_rng(0).random(800)
+    points = np.r_[np.full(3200, mass), others][:, None]
+    basis, _, notes = choose_basis(points, [Numeric("x", False)], choice, np.arange(4000) % 2)
+    below = (others[:, None] < basis.axes[0].knots[1:-1]).mean(0)
+    np.testing.assert_allclose(below, [0.25, 0.5, 0.75], atol=0.005)
+    assert not notes
+
+
+@given(st.integers(0, 10**6), st.integers(1, 8), st.integers(12, 60))
+def test_tied_values_keep_their_quantiles_unless_those_coincide(seed, count, distinct):
+    rng = np.random.default_rng(seed)
+    chances = rng.dirichlet(np.full(distinct, 0.3))
+    values = np.r_[np.arange(distinct), rng.choice(distinct, 500, p=chances)].astype(float)
+    knots = fit_axis(madml.BSpline(2, count), "x", values)[0].knots
+    quantiles = np.quantile(values, np.arange(count + 2) / (count + 1))
+    assert len(knots) == count + 2
+    assert np.array_equal(knots, quantiles) == (np.diff(quantiles) > 0).all()
+
+
+@pytest.mark.parametrize("cause", ["few values", "few treated"])
+def test_knots_are_merged_when_too_little_lies_off_the_mass(cause):
+    rng = np.random.default_rng(0)
+    others = rng.integers(1, 4, 200) if cause == "few values" else rng.random(200)
+    points, arm = np.r_[np.zeros(800), others][:, None], np.arange(1000) % 2
+    arm[810:] *= cause == "few values"
+    basis, _, notes = choose_basis(points, [Numeric("x", False)], madml.BSpline(2, 3), arm)
+    assert basis.size == 3 and "3 became 0" in notes[0]
 
 
 @pytest.mark.parametrize("values", [2, 3, 4])
