@@ -3,10 +3,33 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
+from madml.simulation._curves import ClusteredCurve, Curve, Surface, SurveyedCurve, TreatedCurve
 from madml.simulation._designs import Design
 from madml.simulation._hard_cases import Awkward, Nonlinear
 from madml.simulation._questions import QUESTIONS, Question
 from madml.simulation._scenarios import Clustered, Grouped, Scenario, Surveyed, TwoWay
+
+_CURVED = {
+    "steep rise": Curve("rise", rows=5000, controls=5),
+    "exponential and sine": Curve("exponential and sine", rows=2000, uniform_noise=True),
+    "half a hump": Curve("hump", height=0.5),
+    "hump": Curve("hump"),
+    "twice the hump": Curve("hump", height=2),
+    "four times the hump": Curve("hump", height=4),
+    "logarithm": Curve("logarithm", rows=10_000),
+    "mass at zero": Curve("dose"),
+    "two waves": Curve("sine", rows=2000),
+    "sharp peak": Curve("peak", height=1.5),
+    "hump, among the treated": TreatedCurve("hump"),
+    "hump, 100 clusters": ClusteredCurve("hump"),
+    "hump, weighted": SurveyedCurve("hump"),
+    "two waves, two by variables": Surface("sine"),
+}
+_STRAIGHT = {"straight line": Curve("line"), "flat line": Curve("flat")}
+
+# The designs whose curve no spline contains, and the two that show what the spare knots cost.
+CURVED_DESIGNS = tuple(_CURVED)
+STRAIGHT_DESIGNS = tuple(_STRAIGHT)
 
 DESIGNS: Mapping[str, Design] = MappingProxyType(
     {
@@ -39,5 +62,7 @@ DESIGNS: Mapping[str, Design] = MappingProxyType(
             for question in QUESTIONS
             for model in ("outcome", "propensity")
         },
+        **_CURVED,
+        **_STRAIGHT,
     }
 )
