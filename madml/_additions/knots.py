@@ -1,0 +1,154 @@
+"""Let the data add knots to the default basis, with enough to spare that the band covers.
+
+The knots that minimise the error leave a bias about as large as the noise, and a band allows for
+noise alone. So every departure from a quadratic that the signals suggest gets more knots than it
+takes to draw it. They go only around that feature, which makes a false alarm cheap.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from madml._additions.misfit import BEYOND_DOUBT, WIDTHS, Evidence, Scan, lack_of_fit, scan
+from madml._limits import MAX_TERMS
+from madml._sample.basis import Basis, Spline
+from madml._sample.basis_choices import with_knots
+from madml._sample.by_variables import COMFORTABLE_ROWS
+
+# The squared t-ratio at which a feature gets knots, from the widest of the `WIDTHS` to the
+# narrowest. Narrow ones have more places to arise by chance, and chasing them adds more noise.
+# These are as lenient as they can be while the band for a straight line widens by under 8%.
+SUGGESTIVE = (5.0, 8.0, 12.0, 16.0)
+# In standard deviations of a feature: how far its knots reach to each side, a little past where a
+# bump ends, and how far apart they are when its t-ratio is 3.
+REACH = 3.5
+SPACING = 1.1
+# The knots of a long tail lie this many cells from its end.
+TAIL_CELLS = (1, 2, 4, 8)
+# A term whose variance the others inflate by more than this is as good as collinear with them.
+MAX_INFLATION = 1e4
+# Knots are added where the noise happens to be large too, so a band in a basis that gained knots
+# needs a slightly larger critical value.
+WIDENING = 1.05
+
+
+def choose_knots(start: Basis, evidence: Evidence) -> Basis:
+    """Return the default basis `start` with the knots that the signals call for.
+
+    Its own knots all stay. If none is added, the result is `start` itself.
+    """
+    splines = {i: axis for i, axis in enumerate(start.axes) if isinstance(axis, Spline)}
+    # A feature that the default knots half draw leaves little in their residuals, and yet biases
+    # the curve. Against a quadratic all of it shows.
+    quadratic = _with_knots(start, {index: axis.knots[[0, -1]] for index, axis in splines.items()})
+    scans = scan(quadratic, evidence, SUGGESTIVE)
+    tails = {index: _tail_knots(found) for index, found in scans.items()}
+    share = 1.0  # of the knots that are wanted, cut until the terms are within their limit
+    while True:
+        knots = {i: _place(axis.knots, scans[i], tails[i], share) for i, axis in splines.items()}
+        wanted = _with_knots(start, knots)
+        if wanted.size <= max(MAX_TERMS, start.size):
+            break
+        share *= 0.9
+    if not any(len(tail) for tail in tails.values()):
+        basis = _shed_knots(start, knots, evidence, effective=True)
+        if basis.size == wanted.size or not lack_of_fit(basis, evidence, chosen=True):
+            return basis
+    # In a tail the farthest rows outweigh the rest, so the effective count bars the very knots
+    # that the curve needs there. A thin term does less harm than a curve that is clearly wrong.
+    return _shed_knots(start, knots, evidence, effective=False)
+
+
+def _with_knots(start: Basis, knots: dict[int, np.ndarray]) -> Basis:
+    axes = [
+        with_knots(axis, knots[index]) if isinstance(axis, Spline) else axis
+        for index, axis in enumerate(start.axes)
+    ]
+    return replace(start, axes=tuple(axes))
+
+
+def _place(knots: np.ndarray, found: Scan, tail: np.ndarray, share: float) -> np.ndarray:
+    """Divide the gaps between the knots, to give each feature this share of the knots it wants."""
+    place = np.linspace(0, 1, len(found.edges))
+    middles = (place[1:] + place[:-1]) / 2
+    wanted = np.zeros(len(middles))  # knots for each cell
+    for feature in found.features:
+        width, ratio = feature.width, np.sqrt(feature.squared_ratio)
+        if width == 0:  # no spline follows a jump, and crowded knots would hide it from the check
+            width, ratio = WIDTHS[0], 3
+        # Bias grows with the t-ratio. It falls as the cube of the spacing on a smooth curve, but
+        # only in proportion to it at a corner; the square lies between.
+        spacing = SPACING * width * np.sqrt(3 / ratio)
+        near = np.abs(middles - feature.centre) < REACH * width
+        wanted[near] = np.maximum(wanted[near], share / spacing / len(middles))
+    # Count knots from the left, at the density that is wanted or else at the one that there is.
+    old = np.interp(knots, found.edges, place)
+    present = np.diff(np.interp(place, old, np.arange(len(knots))))
+    counted = np.r_[0, np.maximum(present, wanted).cumsum()]
+    new = [
+        np.linspace(low, high, max(round(high - low), 1) + 1)[1:-1]
+        for low, high in pairwise(np.interp(old, place, counted))
+    ]
+    cells = np.interp(np.concatenate(new), counted, np.arange(len(place)))
+    nearest = np.rint(cells + 1e-9).astype(int)  # rounding error must not decide an exact half
+    return np.unique(np.r_[knots, found.edges[nearest], tail[: round(share * len(tail))]])
+
+
+def _tail_knots(found: Scan) -> np.ndarray:
+    """Return knots that fence off a long tail, if the curve is clearly not a quadratic.
+
+    A tail is long if its last cell is longer than all the inner cells together. Its few rows would
+    then steer the last piece of the spline, and bias it where most of that piece's rows are.
+    """
+    edges, steps = found.edges, np.array(TAIL_CELLS)
+    clear = any(feature.squared_ratio > BEYOND_DOUBT for feature in found.features)
+    if not clear or len(edges) <= 2 * steps.max():
+        return np.zeros(0)
+    long = np.diff(edges)[[0, -1]] > edges[-2] - edges[1]
+    return np.c_[edges[steps], edges[-1 - steps]][:, long].ravel()
+
+
+def _shed_knots(
+    start: Basis, knots: dict[int, np.ndarray], evidence: Evidence, effective: bool
+) -> Basis:
+    """Give up added knots, one at a time, until both arms can carry every new term."""
+    while (basis := _with_knots(start, knots)).size > start.size:
+        rows = _rows_under(basis, evidence, effective)
+        thin = np.argsort(rows, kind="stable")[: (rows < COMFORTABLE_ROWS).sum()]
+        spare = next(filter(None, (_knot_to_shed(start, basis, term) for term in thin)), None)
+        if spare is None:
+            return basis
+        index, knot = spare
+        knots = knots | {index: np.setdiff1d(knots[index], knot)}
+    return start
+
+
+def _rows_under(basis: Basis, evidence: Evidence, effective: bool) -> np.ndarray:
+    """Return each term's rows in its thinner arm, or zero if the term is collinear with others.
+
+    The count is Kish's if `effective`, and otherwise that of the rows where the term is not zero.
+    """
+    sums, squares = np.zeros((2, 2, basis.size))
+    gram = np.zeros((basis.size, basis.size))
+    for rows, terms in evidence.blocks(basis):
+        in_arm = 1.0 * (evidence.arm[rows] == np.array([[0], [1]]))
+        weights = terms if effective else terms > 0
+        sums += in_arm @ weights
+        squares += in_arm @ weights**2
+        gram += terms.T @ terms
+    size = np.sqrt(gram.diagonal()).clip(min=1e-100)
+    inflation = np.linalg.inv(gram / np.outer(size, size) + 1e-10 * np.eye(basis.size)).diagonal()
+    return (sums**2 / squares.clip(min=1e-100)).min(0) * (inflation < MAX_INFLATION)
+
+
+def _knot_to_shed(start: Basis, basis: Basis, term: int) -> tuple[int, float] | None:
+    """Return the variable with most added knots under a term, and the middle one of those knots."""
+    added = {}
+    own_terms = np.unravel_index(term, [axis.size for axis in basis.axes])
+    for index, (old, axis, own) in enumerate(zip(start.axes, basis.axes, own_terms)):
+        if isinstance(old, Spline) and isinstance(axis, Spline):
+            under = axis.knots[max(own - axis.degree, 0) : own + 2]
+            added[index] = np.setdiff1d(under, old.knots)
+    index = max(added, key=lambda index: len(added[index]))
+    return (index, added[index][len(added[index]) // 2]) if len(added[index]) else None

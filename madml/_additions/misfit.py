@@ -1,0 +1,256 @@
+"""Find where a basis cannot draw what the signals show, and warn of it.
+
+The signals' residuals from the basis are compared with bumps, ramps and steps of several widths,
+all along each numeric `by` variable. A shape with a large t-ratio is a feature that the basis
+misses. The same scan places the knots in `knots.py`.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from madml._messages import Message
+from madml._sample.basis import Basis, Groups, Spline
+
+# A variable is cut into cells with equal numbers of rows, so the scan depends on ranks alone and
+# its linear algebra does not grow with the sample.
+CELLS = 128
+# The shapes' standard deviations, as shares of the cells. The widest bump spans about half of the
+# data, and anything wider is close to a quadratic. The narrowest spans eight cells.
+WIDTHS = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
+# A squared t-ratio that noise alone reaches, in any shape, in under 1% of samples.
+BEYOND_DOUBT = 16.0
+MAX_FEATURES = 30  # in one scan; it bounds the time when there is almost no noise
+BLOCK_ROWS = 2**14
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What each row says about the effect. Every array has a row for each row of the sample.
+
+    `weighted_signal` is the aIPW signal *times* `weight`, so that the mean of
+    `weighted_signal - weight * effect(points)` is zero at every point. In this form a row outside
+    the target population, whose weight is zero, can still tell of the outcome that the others lack.
+    """
+
+    weighted_signal: np.ndarray
+    weight: np.ndarray  # in the target population
+    cluster: np.ndarray  # numbered from zero
+    arm: np.ndarray  # 0 and 1 are the arms that are compared
+    points: np.ndarray  # (rows, by variables)
+
+    def blocks(self, basis: Basis) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield some rows and their terms (rows, terms), a block at a time to save memory."""
+        for first in range(0, len(self.points), BLOCK_ROWS):
+            rows = slice(first, first + BLOCK_ROWS)
+            yield rows, basis.evaluate(self.points[rows])
+
+
+class Shapes(NamedTuple):
+    """The shapes that are looked for. A step has a width of zero."""
+
+    centre: np.ndarray  # (shapes,), from 0 at the first cell to 1 at the last
+    width: np.ndarray  # (shapes,)
+    values: np.ndarray  # (cells, shapes)
+
+
+class Feature(NamedTuple):
+    """A shape that the signals show and the basis does not draw."""
+
+    centre: float
+    width: float
+    squared_ratio: float
+    among: str  # the rows that show it, in words; empty if that is all of them
+
+
+class Scan(NamedTuple):
+    """The features along one numeric variable."""
+
+    edges: np.ndarray  # each cell's largest value; the first cell holds the minimum alone
+    features: list[Feature]
+
+
+def lack_of_fit(basis: Basis, evidence: Evidence, chosen: bool) -> list[Message]:
+    """Return a warning if the signals show, beyond doubt, something that the basis cannot draw.
+
+    `chosen` says that the data chose the knots, so that more of them are no remedy.
+    """
+    places = []
+    for index, found in scan(basis, evidence).items():
+        axis = basis.axes[index]
+        assert isinstance(axis, Spline)
+        if found.features:
+            strongest = max(found.features, key=lambda feature: feature.squared_ratio)
+            value = found.edges[round(strongest.centre * (len(found.edges) - 1))]
+            places.append(f"near {axis.name} = {axis.text(value)}{strongest.among}")
+    if not places:
+        return []
+    if chosen:
+        remedy = (
+            "The effect may jump there, or turn too sharply for the rows at hand. Fit each side "
+            "of that value separately, or cut the variable into groups."
+        )
+    else:
+        remedy = (
+            "Add knots there with basis=madml.BSpline(knots=[...]), or leave basis= out under "
+            'method="refit" to have the data choose them.'
+        )
+    text = (
+        f"The basis cannot draw what the data show, most clearly {' and '.join(places)}. The "
+        f"curve is biased there, and its band may miss the true effect. {remedy}"
+    )
+    return [Message("overlap", text)]
+
+
+def scan(basis: Basis, evidence: Evidence, thresholds: Sequence[float] = ()) -> dict[int, Scan]:
+    """Return the features that the basis misses, by the position of each numeric variable.
+
+    `thresholds` gives the squared t-ratio that a bump or a ramp of each of the `WIDTHS` must pass.
+    Without it they must be beyond doubt, as steps always must.
+    """
+    numeric = {i: axis for i, axis in enumerate(basis.axes) if isinstance(axis, Spline)}
+    if not numeric:
+        return {}
+    residuals = _residuals(basis, evidence)
+    subsets = {index: _subsets(basis, evidence.points, index) for index in numeric}
+    # A normal tail falls as exp(-t^2 / 2), so this keeps the chance of a false find as in one scan.
+    allowance = 2 * math.log(sum(map(len, subsets.values())))
+    scans = {}
+    for index, axis in numeric.items():
+        values = evidence.points[:, index]
+        edges = _cell_edges(values)
+        cell = np.searchsorted(edges, values)
+        terms = axis.evaluate(np.bincount(cell, values) / np.bincount(cell))
+        shapes = _shapes(len(edges))
+        needed = np.full(len(shapes.width), BEYOND_DOUBT + allowance)
+        for width, threshold in zip(WIDTHS, thresholds):
+            needed[shapes.width == width] = threshold + allowance
+        features = []
+        for among, rows in subsets[index].items():
+            part = _Rows(residuals[rows], evidence.weight[rows], evidence.cluster[rows], cell[rows])
+            for shape, squared_ratio in _select(part, terms, shapes, needed):
+                centre, width = shapes.centre[shape], shapes.width[shape]
+                features.append(Feature(centre, width, squared_ratio, among))
+        scans[index] = Scan(edges, features)
+    return scans
+
+
+def _residuals(basis: Basis, evidence: Evidence) -> np.ndarray:
+    """Return the weighted residuals of the signals' regression on the basis, free of units."""
+    largest = max(np.abs(evidence.weighted_signal).max(), np.finfo(float).tiny)
+    residuals = evidence.weighted_signal / largest
+    gram, moments = np.zeros((basis.size, basis.size)), np.zeros(basis.size)
+    for rows, terms in evidence.blocks(basis):
+        gram += (terms.T * evidence.weight[rows]) @ terms
+        moments += residuals[rows] @ terms
+    size = np.sqrt(gram.diagonal()).clip(min=1e-100)
+    coef = np.linalg.lstsq(gram / np.outer(size, size), moments / size, rcond=None)[0] / size
+    for rows, terms in evidence.blocks(basis):
+        residuals[rows] -= evidence.weight[rows] * (terms @ coef)
+    # An exact fit leaves rounding error, which has patterns of its own.
+    return residuals * (np.abs(residuals).max() > 1e-9)
+
+
+def _subsets(basis: Basis, points: np.ndarray, along: int) -> dict[str, np.ndarray]:
+    """Return all rows, and those in each group or each third of every other variable.
+
+    A feature of one part of the data can be diluted, or cancelled, in the whole.
+    """
+    subsets = {"": np.ones(len(points), dtype=bool)}
+    for index, (axis, values) in enumerate(zip(basis.axes, points.T)):
+        if isinstance(axis, Groups):
+            subsets |= {f" where {axis.support(code)}": values == code for code in range(axis.size)}
+        elif index != along:
+            cuts = np.quantile(values, [1 / 3, 2 / 3], method="inverted_cdf")
+            third = np.searchsorted(cuts, values)
+            for code, word in enumerate(("low", "middling", "high")):
+                subsets[f" where {axis.name} is {word}"] = third == code
+    return {words: rows for words, rows in subsets.items() if rows.any()}
+
+
+def _cell_edges(values: np.ndarray) -> np.ndarray:
+    """Return quantiles of the values, in which a mass at one point counts for one cell at most."""
+    distinct, counts = np.unique(values, return_counts=True)
+    totals = np.minimum(counts, math.ceil(len(values) / CELLS)).cumsum()
+    return np.unique(distinct[np.searchsorted(totals, np.linspace(0, totals[-1], CELLS + 1))])
+
+
+@lru_cache(maxsize=8)
+def _shapes(cells: int) -> Shapes:
+    """Return bumps and ramps one standard deviation apart, and steps half a cell apart."""
+    place = np.linspace(0, 1, cells)
+    centre = np.concatenate([np.linspace(0, 1, round(1 / width) + 1) for width in WIDTHS])
+    width = np.repeat(WIDTHS, [round(1 / width) + 1 for width in WIDTHS])
+    distance = (place[:, None] - centre) / width
+    jump = np.arange(0, cells - 1, 0.5)  # one in the middle of a cell raises half of its rows
+    steps = (np.arange(cells)[:, None] - jump).clip(0, 1)
+    return Shapes(
+        np.r_[centre, centre, jump / (cells - 1)],
+        np.r_[width, width, np.zeros(len(jump))],
+        np.c_[np.exp(-(distance**2) / 2), special.ndtr(distance), steps],
+    )
+
+
+class _Rows(NamedTuple):
+    residual: np.ndarray
+    weight: np.ndarray
+    cluster: np.ndarray
+    cell: np.ndarray
+
+
+def _select(
+    rows: _Rows, terms: np.ndarray, shapes: Shapes, needed: np.ndarray
+) -> list[tuple[int, float]]:
+    """Add to the terms (cells, k) the best shape that passes its threshold, until none does.
+
+    Returns each added shape's number and squared t-ratio.
+    """
+    cells = len(terms)
+    weight = np.bincount(rows.cell, rows.weight, cells)
+    totals = np.bincount(rows.cell, rows.residual, cells)
+    root = np.sqrt(weight)[:, None]
+    drawn = np.linalg.pinv(root * terms, rcond=1e-10) @ (root * shapes.values)
+    rest = shapes.values - terms @ drawn  # the part of each shape that the model cannot draw yet
+    added: dict[int, np.ndarray] = {}
+    while len(added) < MAX_FEATURES:
+        size, squares = weight @ rest**2, (totals @ rest) ** 2
+        robust, smooth = _variances(rows, rest)
+        passes = (squares > needed * robust) & (size > 1e-12 * weight.sum())
+        if not passes.any():
+            break
+        # Rivals are ranked by the smooth variance, since noise in the other would pick the winner.
+        best = int(np.where(passes, squares / smooth - needed, -np.inf).argmax())
+        added[best] = shape = rest[:, best].copy()
+        fitted = shape * (totals @ shape) / size[best]
+        rows = rows._replace(residual=rows.residual - rows.weight * fitted[rows.cell])
+        rest -= np.outer(shape, (weight * shape) @ rest / size[best])
+    if not added:
+        return []
+    # Until they were all taken out, the features passed for noise and held each other's ratio down.
+    found = np.column_stack(list(added.values()))
+    return list(zip(added, (totals @ found) ** 2 / _variances(rows, found)[0]))
+
+
+def _variances(rows: _Rows, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two variances of the sum of each shape (cells, shapes) times the residuals.
+
+    The first is robust to clusters and to unequal noise. The second takes the rows as independent,
+    with noise that changes slowly. It is also a floor for the first: skewed noise or a rare event
+    leaves stretches of small residuals with one sign, which would otherwise look like a feature.
+    """
+    cells = len(shapes)
+    by_cluster = sparse.csr_array(
+        (rows.residual, (rows.cluster, rows.cell)), shape=(rows.cluster.max() + 1, cells)
+    )
+    robust = (shapes * ((by_cluster.T @ by_cluster).toarray() @ shapes)).sum(0)
+    place = np.linspace(0, 1, cells)
+    nearby = np.exp(-(((place[:, None] - place) / WIDTHS[0]) ** 2) / 2)
+    counts = np.bincount(rows.cell, minlength=cells)
+    noise = nearby @ np.bincount(rows.cell, rows.residual**2, cells) / (nearby @ counts)
+    smooth = ((counts * noise) @ shapes**2).clip(min=1e-100)
+    return np.maximum(robust, smooth), smooth
