@@ -30,7 +30,7 @@ from madml._messages import Message
 from madml._sample.arms import ARMS
 from madml.solver._solve import largest_penalty, solve, start_at
 
-OUTCOME_FLOOR = 1 / 5  # bootstrap lambda_alpha >= lambda_gamma / 5, on the standardised outcome
+OUTCOME_FLOOR = 1 / 5  # bootstrap lambda_alpha >= lambda_gamma / 5, in units of the noise
 RAISE_BY = 1.25
 
 
@@ -98,7 +98,8 @@ class FirstStage:
             gamma = fit_raising_penalty(self.propensity, wanted)
         pilot_model = Outcome(self.tasks, pilots.propensity.coef)
         alpha_penalty = bootstrap_penalties(pilot_model, pilots.outcome.coef, rule, normals)
-        alpha_penalty = torch.maximum(alpha_penalty, OUTCOME_FLOOR * gamma.penalty)
+        floor = OUTCOME_FLOOR * gamma.penalty * _noise(pilots)
+        alpha_penalty = torch.maximum(alpha_penalty, floor)
         alpha = fit_raising_penalty(Outcome(self.tasks, gamma.coef), alpha_penalty)
         messages = pilots.messages
         if (raised := gamma.penalty > wanted).any():
@@ -153,6 +154,20 @@ class FirstStage:
         found = (divmod(task, self.tasks.per_arm) for task in flags.nonzero()[:, 0].tolist())
         arms = [ARMS[arm] for arm in self.tasks.arms]
         return listing(dict.fromkeys(f"the {arms[arm]} arm ({places[j]})" for arm, j in found))
+
+
+def _noise(pilots: Nuisances) -> Tensor:
+    """Return, for each task, the residual standard deviation of its arm's unweighted pilot.
+
+    The printed floor has no units, and its designs have noise of variance one. In units of the
+    noise it is the same there, and does not depend on how the outcome is measured.
+    """
+    tasks, deviations = pilots.tasks, []
+    for arm in tasks.arms:
+        own, coef = tasks.sample.rows_of(arm), pilots.outcome.coef[tasks.of_arm(arm)][-1]
+        squares = (tasks.outcome[own] - coef @ tasks.design[:, own]).square()
+        deviations.append((tasks.weight[own] @ squares / tasks.weight[own].sum()).sqrt())
+    return torch.stack(deviations).repeat_interleave(tasks.per_arm)
 
 
 def fit_lassos(
