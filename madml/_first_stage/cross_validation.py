@@ -42,7 +42,7 @@ def assign_folds(sample: Sample, folds: int, seed: int) -> np.ndarray:
     for stratum in (share == 0, share == 1, (share > 0) & (share < 1)):
         members = shuffled[stratum[shuffled]]
         fold[members] = np.arange(len(members)) % folds
-    return fold[sample.unit]
+    return fold[sample.unit[sample.original]]  # a copy in another fold would give its row away
 
 
 def cross_validate(model: Model, rule: CrossValidated, seed: int) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from madml._errors import InputError, OverlapError
 from madml._limits import MAX_TERMS, require_basis_fits
+from madml._messages import at_level
 from madml._sample.arms import ARMS
 from madml._sample.basis import Axis, Basis, Groups
 from madml._sample.basis_choices import (
@@ -81,7 +82,9 @@ def drop_beyond_target(table: Table, by: Sequence[Hashable], arm: np.ndarray, ta
             keep &= ~beyond
     if keep.all() or len(np.unique(arm[keep])) < 2:  # the overlap checks explain the second case
         return table
-    return replace(table, rows=table.rows[keep], notes=(*table.notes, *notes))
+    return replace(
+        table, rows=table.rows[keep], messages=(*table.messages, *at_level("note", notes))
+    )
 
 
 def choose_basis(

@@ -35,7 +35,6 @@ class Table:
     data: pd.DataFrame
     rows: np.ndarray  # positions of the rows that are kept, in rising order
     messages: tuple[Message, ...] = ()
-    notes: tuple[str, ...] = ()  # on rows that lie beyond the target
     only_by: tuple[Hashable, ...] = ()  # the `by` columns that are not also listed as controls
     _read: dict[Hashable, Column] = field(default_factory=dict, init=False, repr=False)
     _plain: dict[Hashable, bool] = field(default_factory=dict, init=False, repr=False)

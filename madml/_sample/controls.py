@@ -10,6 +10,7 @@ from madml._errors import listing
 from madml._limits import require_design_fits
 from madml._messages import Message
 from madml._sample.columns import BLOCK, Table
+from madml._sample.fingerprints import control_fingerprints
 from madml._sample.formula import Expansion
 from madml._sample.overlap import OverlapCheck
 
@@ -56,7 +57,7 @@ def build_controls(
         first, *rest = group
         if rest and names[first].endswith("]") and "]:" not in names[first]:
             overlap.refuse_separating_category(controls_only[first : rest[-1] + 1], source)
-    # Fixed, and tied to each row's place in the table: it only tells columns apart.
+    # Fixed, and tied to each row's place in the table: it only finds duplicate columns.
     probes = np.random.default_rng(0).standard_normal((2, len(order)))[:, order]
     prints = np.zeros((len(names), 2))
     varies = np.zeros(len(names), dtype=bool)
@@ -67,11 +68,12 @@ def build_controls(
         varies[part] = _standardise(controls_only[part], weight)
         prints[part] = np.einsum("dn,pn->dp", controls_only[part], probes) / np.sqrt(len(order))
 
-    # Sorting and signing by fingerprint makes the random draws of the penalty bootstrap, and so
-    # the result, the same whatever the controls' order, names or units.
-    signs = np.where(prints[:, 0] < 0, -1.0, 1.0)
-    prints *= signs[:, None]
+    prints *= np.where(prints[:, :1] < 0, -1.0, 1.0)
     kept, twins = _distinct(prints, varies, from_by)
+    fingerprints = control_fingerprints(controls_only, kept, overlap.outcome)
+    signs = np.ones(len(names))
+    signs[kept[fingerprints < 0]] = -1
+    kept = kept[np.argsort(np.abs(fingerprints))]
     if scaling == "unit":
         signs[:] = 1
     step = max(1, BLOCK // len(matrix))
@@ -126,7 +128,7 @@ def _expand(
         names += [f"{name}[{level}]" for level in values.categories]
         sources += [str(name)] * len(values.categories)
         from_by += [name in by] * len(values.categories)
-    made, pieces = expansion.names, expansion.terms
+    made, pieces = expansion.names, expansion.pieces
     require_design_fits(len(order), len(names) + len(made))
 
     matrix = np.empty((1 + len(names) + len(pieces), len(order)))
@@ -161,7 +163,7 @@ def _standardise(block: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def _distinct(
     prints: np.ndarray, varies: np.ndarray, from_by: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """Sort the varying controls by fingerprint, and pair each duplicate with the one kept."""
+    """Return the varying controls without duplicates, and pair each of those with the one kept."""
     ranked = np.flatnonzero(varies)[np.argsort(prints[varies, 0])]
     new = np.abs(np.diff(prints[ranked], axis=0)).max(1, initial=0) > 1e-7
     kept, twins = [], []

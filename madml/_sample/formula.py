@@ -33,7 +33,7 @@ from madml._sample.kinds import BLANK
 @dataclass(frozen=True)
 class Expansion:
     names: list[str]  # of the columns, with a dummy for every level
-    terms: list[str]  # the piece behind each column
+    pieces: list[str]  # the piece behind each column
     values: np.ndarray  # (columns, rows)
     messages: list[Message]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from madml._sample.basis_choices import BasisChoice
 from madml._sample.by_variables import choose_basis, drop_beyond_target, read_by, typical_values
 from madml._sample.columns import Table
 from madml._sample.controls import Controls, build_controls
+from madml._sample.fingerprints import number_by_content, row_fingerprints
 from madml._sample.formula import Expansion
 from madml._sample.input_checks import check_inputs
 from madml._sample.overlap import OverlapCheck
 from madml._sample.roles import read_roles
+from madml._sample.row_checks import check_repeats
 from madml._sample.rows import drop_gaps, drop_unweighted
 
 
@@ -42,6 +45,7 @@ class Sample:
 
     controls: Controls
     basis: Basis
+    basis_given: bool  # whether the user chose it
     terms: np.ndarray  # (k, n)
     outcome: np.ndarray  # (n,) standardised
     outcome_mean: float
@@ -49,9 +53,9 @@ class Sample:
     treated: np.ndarray  # (n,) bool
     weight: np.ndarray  # (n,) sums to one, so E_n[x] is weight @ x
     sampling_weight: np.ndarray  # (n,) the same, unless the overlap target has changed `weight`
-    weighted: bool  # whether the user's sampling weights differ between rows
-    unit: np.ndarray  # (n,) each row's cluster, numbered in the table's order
+    unit: np.ndarray  # (n,) each row's cluster, numbered in an order that its contents decide
     units: int
+    identity: np.ndarray  # (n,) the rows, numbered likewise; a row's copies share its number
     points: np.ndarray  # (n, by variables) as the basis takes them
     labels: Labels
     arm: np.ndarray  # (n,) 0 for control, 1 for treated, 2 for any other
@@ -69,6 +73,12 @@ class Sample:
     @property
     def clustered(self) -> bool:
         return self.units < len(self.unit)
+
+    @cached_property
+    def original(self) -> np.ndarray:
+        """Each row's own position, or that of the one row which stands for all its copies."""
+        order = np.lexsort((self.unit, self.sampling_weight, self.identity))
+        return order[np.unique(self.identity[order], return_index=True)[1]][self.identity]
 
     def rows_of(self, arm: int) -> slice:
         first, last = np.searchsorted(self.arm, (arm, arm + 1)).tolist()
@@ -141,9 +151,13 @@ def prepare_sample(
     expansion = formula.expand(table) if formula else Expansion([], [], np.empty((0, len(arm))), [])
     built, remarks = build_controls(table, by_names, listed, expansion, order, overlap, scaling)
     messages += [*expansion.messages, *check_inputs(table, roles, **single)]
+    fingerprint = row_fingerprints(built.matrix, standardised)
+    totals = (np.bincount(unit, values) for values in (fingerprint, arm, weight))
+    copies = bool(check_repeats(table, outcome, roles.covariates, treatment, None))
     return Sample(
         controls=built,
         basis=fitted_basis,
+        basis_given=basis is not None,
         terms=terms,
         outcome=standardised,
         outcome_mean=mean,
@@ -151,8 +165,10 @@ def prepare_sample(
         treated=arm == 1,
         weight=weight,
         sampling_weight=weight,
-        weighted=bool(np.ptp(weight) > 0),
-        unit=unit,
+        unit=number_by_content(*totals, distinct=True)[unit],
+        identity=number_by_content(
+            fingerprint, arm, *([] if copies else [weight]), distinct=not copies
+        ),
         units=int(unit.max()) + 1,
         points=points[order],
         labels=Labels(
@@ -167,9 +183,9 @@ def prepare_sample(
         target=target,
         known_propensity=chance,
         propensity_label=chance_label,
-        formula_pieces=tuple(dict.fromkeys(expansion.terms)),
+        formula_pieces=tuple(dict.fromkeys(expansion.pieces)),
         lowest_outcome=float(outcomes.min()),
-        messages=(*messages, *at_level("note", [*table.notes, *notes]), *remarks),
+        messages=(*messages, *at_level("note", notes), *remarks),
     )
 
 
