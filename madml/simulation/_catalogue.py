@@ -6,8 +6,16 @@ from types import MappingProxyType
 from madml.simulation._curves import ClusteredCurve, Curve, Surface, SurveyedCurve, TreatedCurve
 from madml.simulation._designs import Design
 from madml.simulation._hard_cases import Awkward, Nonlinear
+from madml.simulation._published import Fading, KangSchafer, NieWager
 from madml.simulation._questions import QUESTIONS, Question
-from madml.simulation._scenarios import Clustered, Grouped, Scenario, Surveyed, TwoWay
+from madml.simulation._scenarios import (
+    Clustered,
+    ClusteredSurvey,
+    Grouped,
+    Scenario,
+    Surveyed,
+    TwoWay,
+)
 
 _CURVED = {
     "steep rise": Curve("rise", rows=5000, controls=5),
@@ -62,6 +70,11 @@ DESIGNS: Mapping[str, Design] = MappingProxyType(
             for question in QUESTIONS
             for model in ("outcome", "propensity")
         },
+        "weights and clusters": ClusteredSurvey(controls=30, wrong="outcome"),
+        "200 rows, 600 controls": Scenario(rows=200, controls=600, wrong="propensity"),
+        "fading confounders": Fading(),
+        "Nie and Wager A": NieWager(),
+        "Kang and Schafer": KangSchafer(),
         **_CURVED,
         **_STRAIGHT,
     }

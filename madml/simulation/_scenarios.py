@@ -1,6 +1,6 @@
 """Designs in which both arms depend on the controls, with clusters, weights and groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -95,11 +95,25 @@ class Surveyed(Scenario):
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
         people = self.observe(self.units(rng, 2 * self.rows), rng.random(2 * self.rows))
-        chance = 0.15 + 0.7 * expit(people["z2"] + people["d"] * (people["y"] - 1))
-        return people.assign(weight=1 / chance)[rng.random(len(people)) < chance]
+        return _survey(people, rng)
 
     def arguments(self) -> dict:
         return super().arguments() | {"weights": "weight"}
+
+
+class ClusteredSurvey(Clustered):
+    """People in clusters are sampled with a chance that depends on their outcome."""
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        return _survey(Clustered.draw(replace(self, rows=2 * self.rows), rng), rng)
+
+    def arguments(self) -> dict:
+        return super().arguments() | {"weights": "weight"}
+
+
+def _survey(people: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    chance = 0.15 + 0.7 * expit(people["z2"] + people["d"] * (people["y"] - 1))
+    return people.assign(weight=1 / chance)[rng.random(len(people)) < chance]
 
 
 class Grouped(Scenario):
