@@ -10,7 +10,7 @@ from tqdm import std
 
 from madml._errors import DataWarning, OverlapWarning, require_choice, require_count
 from madml._first_stage.penalty_rules import Rule
-from madml._messages import Message, texts
+from madml._messages import Message
 from madml._method import Method
 from madml._result.fit import Fit
 from madml._result.record import Record
@@ -18,6 +18,7 @@ from madml._sample.basis_choices import BasisChoice
 from madml._sample.sample import Sample, prepare_sample
 
 METHODS = ("refit", "paper", "dml")
+WARNINGS = {"data": DataWarning, "overlap": OverlapWarning}  # by a message's level
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
 CUDA_CELLS = 5_000_000  # rows x controls from which a GPU is chosen, if there is one
 
@@ -62,10 +63,12 @@ def fit(
             list, a tensor-product basis; None, the average effect alone.
         controls: Column names, or a formula such as "(a + b + C(c))**2". `by` is added to them.
         basis: `BSpline`, `Polynomial`, `CustomBasis` or a function. The default is quadratic
-            B-splines, with knots that grow with the smaller arm.
-        method: "refit" (the paper's estimator with a finite-sample repair), "paper" or "dml".
-        penalty: `Bootstrap()` (the default), `CrossValidated()`, or a fixed pair for the
+            B-splines. Their knots grow with the smaller arm, and under "refit" the data add more.
+        method: "refit" (this project's, built on the paper's), "paper" or its benchmark "dml".
+        penalty: For the paper's lassos: `Bootstrap()`, `CrossValidated()`, or a fixed pair for the
             propensity and the outcome, on standardised controls and the outcome's own units.
+            "paper" and "dml" default to `Bootstrap()`. "refit" runs the lassos only if it is given
+            a penalty, and then also adjusts for the controls that they select.
         treated: The treatment's value in the treated arm. Not needed for 0/1 or booleans.
         weights, cluster: Columns of sampling weights and of cluster labels.
         missing: "raise" refuses rows with missing or infinite values; "drop" leaves them out.
@@ -76,9 +79,9 @@ def fit(
         device: "cpu" or "cuda". The default is CUDA for a large problem, if there is one, and
             the CPU if that then fails.
         progress: Show a bar once the fit has run for a few seconds.
-        learner: "auto" adds learned controls under "refit", where they predict better out of fold
-            than the linear models. None uses the listed controls alone. A scikit-learn regressor
-            and classifier, as a pair, are cross-fitted and always used.
+        learner: "auto" lets "refit" learn the steps, bends and products that straight lines in the
+            controls would miss. None uses the listed controls alone. A scikit-learn regressor and
+            classifier, as a pair, are cross-fitted and used in place of that search.
         target: Whose effect: "all", "treated", "control" or "overlap".
         control: With `treated`, picks two arms of a treatment that has more.
         propensity: A column, or a number, of known chances of treatment, as in an experiment.
@@ -101,68 +104,59 @@ def fit(
     require_choice("method", method, METHODS)
     require_count("seed", seed, 0)
     choice = Method(method, penalty, clip_propensity, clip_outcome, learner)
-    warned: set[str] = set()
+    # Here, so that importing madml needs no PyTorch.
+    from madml._first_stage.models import choose_device
 
-    def warn_of_data(messages: Sequence[Message], stacklevel: int) -> None:
-        for text in texts(messages, "data"):
-            if text not in warned:
-                warned.add(text)
-                warnings.warn(text, DataWarning, stacklevel=stacklevel)
-
-    def checked_sample() -> Sample:
-        sample = prepare_sample(
-            data,
-            outcome=outcome,
-            treatment=treatment,
-            by=by,
-            controls=controls,
-            basis=basis,
-            treated=treated,
-            weights=weights,
-            cluster=cluster,
-            missing=missing,
-            scaling=scaling,
-            target=target,
-            control=control,
-            propensity=propensity,
-        )
-        warn_of_data(sample.messages, stacklevel=5)  # now, and not after a long wait
-        return sample
-
+    choose_device(device)  # refuses a mistake before the data are read
+    sample = prepare_sample(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        by=by,
+        controls=controls,
+        basis=basis,
+        treated=treated,
+        weights=weights,
+        cluster=cluster,
+        missing=missing,
+        scaling=scaling,
+        target=target,
+        control=control,
+        propensity=propensity,
+    )
+    _warn(sample.messages)  # now, and not after a long wait
     with _progress_bar(progress) as report:
-        record = _estimate_on(device, checked_sample, choice, int(seed), report)
-    warn_of_data(record.messages, stacklevel=3)
-    for text in texts(record.messages, "overlap"):
-        warnings.warn(text, OverlapWarning, stacklevel=2)
+        record = _estimate_on(device, sample, choice, int(seed), report)
+    _warn([message for message in record.messages if message not in sample.messages])
     return Fit(_with_variable_labels(record, data))
+
+
+def _warn(messages: Sequence[Message]) -> None:
+    for level, text in messages:
+        if level in WARNINGS:
+            warnings.warn(text, WARNINGS[level], stacklevel=3)
 
 
 def _estimate_on(
     device: str | None,
-    make_sample: Callable[[], Sample],
+    sample: Sample,
     method: Method,
     seed: int,
     report: Callable[[str, float], None],
 ) -> Record:
     """Run the pipeline. If a GPU that the user did not ask for fails, run it again on the CPU."""
-    # Here, so that importing madml needs no PyTorch.
     from madml._first_stage.models import choose_device
     from madml._pipeline import Context, estimate
 
-    choose_device(device)  # refuses a mistake before the data are read
-    # The sample gets no name, so its design matrix is freed if a wider one replaces it.
-    samples = [make_sample()]
-    chosen = choose_device(device, large=samples[0].controls.matrix.size >= CUDA_CELLS)
+    chosen = choose_device(device, large=sample.controls.matrix.size >= CUDA_CELLS)
     try:
-        return estimate(samples.pop(), method, Context(seed, chosen, report), compare=True)
+        return estimate(sample, method, Context(seed, chosen, report), compare=True)
     except (RuntimeError, AssertionError, MemoryError) as error:  # the kinds that PyTorch raises
         if chosen.type == "cpu" or device not in (None, "auto"):
             raise
         reason = str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
     # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
-    record = estimate(
-        make_sample(), method, Context(seed, choose_device("cpu"), report), compare=True
-    )
+    record = estimate(sample, method, Context(seed, choose_device("cpu"), report), compare=True)
     note = f'The GPU failed ({reason}), so the fit ran on the CPU. device="cpu" skips the attempt.'
     return record.with_messages(Message("note", note))
 

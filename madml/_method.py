@@ -50,5 +50,10 @@ class Method:
         return Repair() if self.method == "refit" else None
 
     @property
-    def learns(self) -> bool:
-        return self.repair is not None if self.learner == "auto" else self.learner is not None
+    def runs_lassos(self) -> bool:
+        """The default method has its own search, and adds the lassos only if given a penalty."""
+        return self.repair is None or self.penalty is not None
+
+    @property
+    def own_learners(self) -> bool:
+        return isinstance(self.learner, tuple | list)

@@ -1,32 +1,34 @@
 """The stages of a fit, in order. Each takes the last one's result, and changes nothing.
 
-The paper's estimator is `first_stage`, `lasso_signals` and `project`. Under its methods, and with
-the other arguments at their defaults, the stages before them return the sample as they got it.
+`paper_arms` is the paper's estimator: lassos, their signals, and a projection on the basis.
+`default_arms` is ours, which docs/method.md states as an algorithm. Both end in `second_stage`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
 
 from madml._additions import confounding, rare_events
-from madml._additions.learning.comparison import learning_failed, learning_moved, without_learned
-from madml._additions.learning.controls import learn_controls, with_learned
-from madml._additions.overlap_target import logistic_propensity, tilt_to_overlap
-from madml._additions.refit import LearnedRoles, Refitter
-from madml._errors import OverlapError
-from madml._first_stage.aipw import Clipping, lasso_signals
+from madml._additions.knots import choose_knots
+from madml._additions.learning.predictions import predict_out_of_fold, with_predictions
+from madml._additions.learning.selection import Selection, select_controls
+from madml._additions.misfit import Evidence, lack_of_fit
+from madml._additions.overlap_target import tilt_to_overlap
+from madml._additions.propensity import adjusted_controls, fit_propensity
+from madml._additions.refit import Refit
+from madml._additions.wording import compare_with_listed, describe_basis
+from madml._first_stage.aipw import Clipping, as_array, lasso_signals
 from madml._first_stage.lassos import FirstStage, Nuisances
 from madml._first_stage.models import Report, Tasks
 from madml._first_stage.penalty_rules import as_rule
 from madml._first_stage.signals import Signals
-from madml._messages import at_level
 from madml._method import Method
 from madml._result.assembly import ArmResult, assemble_record
 from madml._result.diagnostics import measure_arm
 from madml._result.record import Record
+from madml._sample.population import target_weight
 from madml._sample.sample import Sample
 from madml._second_stage.projection import project
 from madml._threads import threads_for
@@ -41,67 +43,79 @@ class Context:
     report: Report = lambda stage, share: None
 
 
+FitLassos = Callable[[Sample, Method, Context], Nuisances]
+
+
 def estimate(
     sample: Sample,
     method: Method,
     context: Context,
     *,
     compare: bool = False,
-    shared: Callable[[Sample, Method, Context], Nuisances] | None = None,
+    shared: FitLassos | None = None,
 ) -> Record:
     """Run the stages.
 
-    With `compare`, the record also says how far learning moved the average effect. `shared` stands
+    With `compare`, the record also says what learning did to the average effect. `shared` stands
     in for `first_stage`, so that a simulation can reuse one method's lassos for another.
     """
-
-    def with_listed_controls() -> Record:
-        listed = without_learned(sample)
-        return estimate(listed, replace(method, learner=None), context, shared=shared)
-
     with threads_for(*sample.controls.matrix.shape), torch.inference_mode():
-        # Reusing the name frees the narrower design matrix, unless the caller holds on to it.
-        sample, roles = add_learned_controls(sample, method, context)
-        # This fit comes first and leaves one number, so that two are never in memory together.
-        alone = with_listed_controls().average.coef[0] if compare and roles else None
-        settled = settle_basis(sample)
-        try:
-            weighted = reweight_for_target(settled, roles, context)
-            lassos = (shared or first_stage)(weighted, method, context)
-        except OverlapError as error:
-            if roles is None or method.learner != "auto":
-                raise
-            return with_listed_controls().with_messages(learning_failed(error))
-        signals_of = form_signals(lassos, roles, method, context)
-        arms = [second_stage(weighted, arm, signals_of(arm), method) for arm in (0, 1)]
-        record = assemble_record(weighted, arms, method, context.seed)
-    return record if alone is None else record.with_messages(learning_moved(alone, record.average))
+        selection = learn(sample, method, context)
+        weighted = reweight_for_target(sample, selection, context)
+        fit_arms = paper_arms if method.repair is None else default_arms
+        arms = fit_arms(weighted, selection, method, context, shared or first_stage)
+        settled = settle_basis(weighted, arms, method)
+        if settled.basis is not weighted.basis:
+            arms = fit_arms(settled, selection, method, context, shared or first_stage)
+        record = assemble_record(settled, arms, method, context.seed)
+    record = record.with_messages(*selection.messages)
+    if compare and selection.learned:
+        listed = estimate(sample, replace(method, learner=None), context)
+        return record.with_messages(*compare_with_listed(listed.average, record.average))
+    return record
 
 
-def add_learned_controls(
-    sample: Sample, method: Method, context: Context
-) -> tuple[Sample, LearnedRoles | None]:
-    """Return the sample with any learned controls, and their roles, or None if there are none."""
-    if not method.learns:
-        return sample, None
-    learned = learn_controls(sample, method.learner, context.seed, context.report)
-    sample = sample.with_messages(*at_level("learned", learned.account))
-    return with_learned(sample, learned) if learned.predictions else (sample, None)
+def learn(sample: Sample, method: Method, context: Context) -> Selection:
+    """Choose the controls to adjust for, and learn new ones. The paper's lassos pick their own."""
+    selection = Selection(strong=np.arange(0), weak=np.arange(0))
+    if method.repair is not None or sample.target == "overlap":
+        shapes = method.repair is not None and method.learner == "auto"
+        sweep = method.repair is None or method.repair.sweep
+        selection = select_controls(sample, shapes, sweep, context.report)
+    if method.own_learners:
+        learned, said = predict_out_of_fold(sample, method.learner, context.seed, context.report)
+        return replace(selection, learned=learned, messages=said)
+    return selection
 
 
-def settle_basis(sample: Sample) -> Sample:
-    """Keep the sample's starting basis. A rule that picks another returns `sample.with_basis`."""
-    return sample
-
-
-def reweight_for_target(sample: Sample, roles: LearnedRoles | None, context: Context) -> Sample:
+def reweight_for_target(sample: Sample, selection: Selection, context: Context) -> Sample:
     """Turn the overlap target into the effect on everyone. Other targets need no new weights."""
     if sample.target != "overlap":
         return sample
-    tasks = Tasks(sample, False, context.device, context.report)
-    predictions = roles.kept if roles else np.zeros_like(sample.controls.is_by)
-    propensity = logistic_propensity(tasks, context.seed, tasks.tensor(np.r_[True, predictions]))
-    return tilt_to_overlap(sample, propensity.cpu().numpy())
+    log_odds = fit_propensity(sample, adjusted_controls(sample, selection, context.device))
+    return tilt_to_overlap(sample, as_array(log_odds[1].sigmoid()))
+
+
+def paper_arms(
+    sample: Sample, selection: Selection, method: Method, context: Context, fit_lassos: FitLassos
+) -> list[ArmResult]:
+    """Estimate each arm's curve as the paper does, or as its benchmark "dml" does."""
+    widened = with_predictions(sample, selection.learned) if selection.learned else sample
+    lassos = fit_lassos(widened, method, context)
+    clipping = Clipping(method.clip_propensity, method.clip_outcome)
+    # Signals hold several arrays of rows x terms, so they are made for one arm at a time.
+    return [
+        second_stage(sample, arm, lasso_signals(lassos, clipping, arm), method) for arm in (0, 1)
+    ]
+
+
+def default_arms(
+    sample: Sample, selection: Selection, method: Method, context: Context, fit_lassos: FitLassos
+) -> list[ArmResult]:
+    """Estimate each arm's curve by the default method."""
+    lassos = fit_lassos(sample, method, context) if method.runs_lassos else None
+    refit = Refit(sample, selection, lassos, method, context.device, context.report)
+    return [second_stage(sample, arm, refit.signals(arm), method) for arm in (0, 1)]
 
 
 def first_stage(sample: Sample, method: Method, context: Context) -> Nuisances:
@@ -110,24 +124,32 @@ def first_stage(sample: Sample, method: Method, context: Context) -> Nuisances:
     return FirstStage(tasks, context.seed).fit(as_rule(method.penalty))
 
 
-def form_signals(
-    lassos: Nuisances, roles: LearnedRoles | None, method: Method, context: Context
-) -> Callable[[int], Signals]:
-    """Return a function from an arm to its signals: the paper's, or else the refit's.
-
-    Signals hold several arrays of rows x terms, so they are made for one arm at a time.
-    """
-    context.report("Forming the signals", 0)
-    clipping = Clipping(method.clip_propensity, method.clip_outcome)
-    if method.repair is None:
-        return partial(lasso_signals, lassos, clipping)
-    return partial(Refitter(lassos, method.repair, roles).signals, clipping)
-
-
 def second_stage(sample: Sample, arm: int, signals: Signals, method: Method) -> ArmResult:
     """Project one arm's signals on the basis, and measure all else that needs them."""
     curve = project(sample, arm, signals)
     if method.repair is not None:  # the paper's variance stays as printed
         curve = rare_events.with_imagined_events(sample, arm, curve, signals.outcome_weights)
-    squares = confounding.arm_squares(sample, arm, signals)
-    return ArmResult(curve, squares, measure_arm(sample, arm, signals), signals.messages)
+    return ArmResult(
+        curve,
+        signals.by_row(sample, arm),
+        confounding.arm_squares(sample, arm, signals),
+        measure_arm(sample, arm, signals),
+        signals.messages,
+    )
+
+
+def settle_basis(sample: Sample, arms: list[ArmResult], method: Method) -> Sample:
+    """Add the knots that the signals call for, unless the basis is fixed, and check the result."""
+    evidence = Evidence(
+        weighted_signal=arms[1].row_signals - arms[0].row_signals,
+        weight=target_weight(sample),
+        cluster=sample.unit[sample.original],  # copies of a row are one piece of evidence
+        arm=sample.arm,
+        points=sample.points,
+    )
+    free = method.repair is not None and not sample.basis_given
+    basis = choose_knots(sample.basis, evidence) if free else sample.basis
+    settled = sample if basis.size == sample.basis.size else sample.with_basis(basis)
+    return settled.with_messages(
+        *describe_basis(sample, basis, free), *lack_of_fit(basis, evidence, chosen=free)
+    )

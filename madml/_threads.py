@@ -3,14 +3,14 @@
 The threads of PyTorch and of NumPy's BLAS wait for each other by spinning. When another program
 wants a core, each of a fit's thousands of short operations then waits for a thread that is not
 running, and the fit takes many times as long. So each operation runs on one thread, and a large fit
-shares out whole batches instead, to threads that sleep while they wait. A small fit may do one
-other job meanwhile. As a result, the numbers do not depend on how many cores there are.
+shares out whole batches instead, to threads that sleep while they wait. As a result, the numbers
+do not depend on how many cores there are.
 """
 
 import multiprocessing
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -27,7 +27,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _workers = ContextVar("workers", default=1)
-_spare = ContextVar("spare", default=False)  # whether a small fit leaves an allowed thread idle
 _blas_owner = threading.RLock()
 _torch_default = threading.RLock()
 
@@ -48,8 +47,6 @@ def threads_for(rows: int, controls: int) -> Iterator[None]:
             _set_torch_threads(1)
             if rows * controls >= PARALLEL_CELLS:
                 undo.callback(_workers.reset, _workers.set(min(allowed, MAX_WORKERS)))
-            else:
-                undo.callback(_spare.reset, _spare.set(True))
         yield
 
 
@@ -93,33 +90,6 @@ def share_out(
                 for future in done:
                     future.result()  # raises the worker's error, if it had one
         return [future.result() for future in futures]
-
-
-@contextmanager
-def meanwhile(
-    work: Callable[[Callable[..., object]], Result], report: Callable[..., object] = lambda *_: None
-) -> Iterator[Callable[[], Result]]:
-    """Run `work` on a spare thread during the block, and yield a function that awaits its result.
-
-    Long work must often call the function that it is given, which stops it once the block has
-    ended. So an error or Ctrl-C in the block does not wait for all of it. If the fit has no spare
-    thread, the work is done before the block, and the function that it is given is `report`.
-    """
-    if not _spare.get():
-        result = work(report)
-        yield lambda: result
-        return
-    abandoned = threading.Event()
-
-    def check(*_: object) -> None:
-        if abandoned.is_set():
-            raise CancelledError
-
-    with ThreadPoolExecutor(1, initializer=_set_torch_threads, initargs=(1,)) as pool:
-        try:
-            yield pool.submit(torch.inference_mode()(work), check).result
-        finally:
-            abandoned.set()
 
 
 @cache

@@ -1,210 +1,194 @@
-"""The finite-sample repair of the first stage. It is this project's, and not in the paper."""
+"""The default method's signals: "Predict", "Balance" and "Hold out" in docs/method.md.
 
-from dataclasses import dataclass
-from functools import cached_property
+The moment of basis term j in one arm is the paper's E_n[p_j {m_j + D (Y - m_j) / pi}]. Its outcome
+model m_j is the sum of two regressions on the selected controls:
+
+    m, on both arms together, which is precise but may be wrong;
+    a ridge regression of Y - m with the paper's weights p_j D (1 - pi) / pi, which adjusts m for
+    this term as far as the term's own rows allow.
+
+Both are linear in Y, so the moment is a weighted sum of outcomes. The weights start as p_j D / pi,
+and each regression moves them towards balancing the controls. The variance uses those final
+weights, and residuals from fits that leave each row's cluster out.
+
+Shapes: k terms, n rows, s controls with the intercept.
+"""
+
+import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from madml._additions.regression import Regression
-from madml._additions.repair import Repair
-from madml._first_stage.aipw import (
-    Clipping,
-    aipw_moments,
-    as_array,
-    inverse_weights,
-    lasso_diagnostics,
-)
+from madml._additions.learning.selection import BOTH, Selection
+from madml._additions.propensity import PRIOR_ROWS, adjusted_controls, fit_propensity
+from madml._additions.regression import Regression, Regressors
+from madml._first_stage.aipw import Clipping, as_array, lasso_diagnostics
 from madml._first_stage.lassos import Nuisances
-from madml._first_stage.models import Batch, CalibratedPropensity
-from madml._first_stage.signals import Signals, observed_signals
+from madml._first_stage.models import Report
+from madml._first_stage.signals import Signals, no_lassos, observed_signals
+from madml._method import Method
+from madml._sample.arms import OTHER
 from madml._sample.by_variables import effective_size
-from madml._threads import share_out
-from madml.solver._solve import solve, start_at
+from madml._sample.population import in_target, target_weight
+from madml._sample.sample import Sample
 
-LADDER = (0.7, 0.5, 0.35, 0.25, 0.1)  # shares of the lasso's own penalty
-ROWS_PER_REGRESSOR = 5  # effective rows that each term's weights must keep
-BORROWED_SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
-SWEEP_ROWS_PER_REGRESSOR = 3
-# Lenient, because a missed confounder costs bias while a false one costs only a little variance.
-SWEEP_FALSE_DISCOVERY_RATE = 0.7
-# A learned control may hardly vary in one arm, and a slope fitted there would extrapolate wildly.
-LEARNED_RIDGE_ROWS = 25
+# A factor whose variable, shape and knot were picked to fit the outcome has used up about this many
+# rows, which holding a row out of the final regression does not give back (Friedman 1991).
+ROWS_PER_TUNED_FACTOR = 3
 
 
-@dataclass(frozen=True)
-class LearnedRoles:
-    """How the refit treats learned controls. The masks leave out the intercept."""
+class Refit:
+    """The models that are fitted on all the rows, from which `signals` goes on to each term.
 
-    kept: np.ndarray  # (controls,) the predictions, which need no lasso to select them
-    shrunk: np.ndarray  # (2, controls) for each arm, all but the prediction of its own outcome
-    outcome_learned: bool  # whether any of the predictions is of the outcome
-
-
-@dataclass(frozen=True)
-class OutcomeRefit:
-    fitted: Tensor  # (k, n) the outcome model on every row
-    outcome_weights: Tensor  # (k, rows of the arm) what each moment multiplies each outcome by
-    residuals: Tensor  # (k, rows of the arm)
-    swept: Tensor  # (k,) what the sweep adds to each moment
-
-
-class Refitter:
-    """Refits both models on S: the intercept, the by variables, and all that a lasso selected.
-
-    S also holds the learned predictions, if there are any.
+    `lassos` are the paper's, if the user gave a penalty. The controls that they chose are added.
     """
 
-    def __init__(self, fits: Nuisances, repair: Repair, roles: LearnedRoles | None = None) -> None:
-        tasks = fits.tasks
-        self.tasks, self.fits, self.repair = tasks, fits, repair
-        is_by = tasks.sample.controls.is_by
-        chosen = ((fits.propensity.coef != 0) | (fits.outcome.coef != 0)).any(0)
-        chosen[0] = True
-        chosen[1:] |= tasks.tensor(is_by if roles is None else is_by | roles.kept)
-        self.ridge_rows = tasks.design.new_zeros(2, len(chosen))  # by arm and control
-        self.outcome_learned = roles is not None and roles.outcome_learned
-        if roles is not None:
-            self.ridge_rows[:, 1:] = LEARNED_RIDGE_ROWS * tasks.tensor(roles.shrunk)
-        self.selected, self.others = chosen.nonzero()[:, 0], (~chosen).nonzero()[:, 0]
-        # A categorical by variable counts once: under one term, its dummies are constant.
-        self.count = len(self.selected) - int(is_by.sum()) + len(tasks.sample.basis.axes)
-        self.needed_rows = ROWS_PER_REGRESSOR * self.count
+    def __init__(
+        self,
+        sample: Sample,
+        selection: Selection,
+        lassos: Nuisances | None,
+        method: Method,
+        device: torch.device,
+        report: Report,
+    ) -> None:
+        assert method.repair is not None
+        self.sample, self.lassos, self.repair, self.report = sample, lassos, method.repair, report
+        self.clipping = Clipping(method.clip_propensity, method.clip_outcome)
+        if lassos is not None:
+            chosen = torch.cat([lassos.propensity.coef, lassos.outcome.coef])[:, 1:].any(0)
+            selection = selection.with_strong(np.flatnonzero(as_array(chosen)))
+        report("Fitting the propensity", 0)
+        self.controls = adjusted_controls(sample, selection, device)
+        self.log_odds = fit_propensity(sample, self.controls)
+        arrays = sample.outcome, sample.weight, target_weight(sample), sample.terms, sample.unit
+        self.outcome, self.weight, self.target, self.terms, self.unit = map(self._tensor, arrays)
+        self.arm, rows = self._tensor(sample.arm), len(sample.arm)
+        self.term_scale = self.terms.amax(1)
+        self.learned_arms = self.arm.new_tensor([learned.arm for learned in selection.learned])
 
-    def signals(self, clipping: Clipping, arm: int) -> Signals:
-        """Return the arm's signals, from the refitted models."""
-        tasks, (gamma, shares) = self.tasks, self.relaxed
-        if arm not in tasks.arms:
-            return observed_signals(tasks.sample, arm, as_array(tasks.chance(gamma[-1], 1 - arm)))
-        serving = tasks.serving(arm)
-        odds, weights = inverse_weights(tasks, arm, gamma[serving], clipping)
-        refit = self.outcome(arm, odds, weights)
-        moments, fitted, _ = aipw_moments(tasks, arm, refit.fitted, weights, clipping)
-        changed = {
-            "relaxation": as_array(shares[serving]),
-            "controls_selected": np.full(len(serving), len(self.selected) - 1),
-        }
+        report("Fitting the outcome", 0)
+        # One row's worth of ridge tames weak and learned controls that are nearly collinear.
+        in_arm = [0] * (len(self.terms) + len(selection.strong)) + [1] * len(selection.weak)
+        ridge = self.weight.new_tensor(2 * in_arm + [1] * len(selection.learned))
+        self.regression = Regression(
+            Regressors(partial(self._regressors, None), rows),
+            self.weight * (self.arm < OTHER),
+            ridge / effective_size(self.weight),
+        )
+        # The regressors that every row would have in each arm, and its predicted outcome there.
+        self.scenarios = [Regressors(partial(self._regressors, arm), rows) for arm in (0, 1)]
+        self.predicted, self.held_out = self._predict(
+            self.regression, self.outcome, self.unit, self.scenarios
+        )
+        for values in (self.predicted, self.held_out):
+            self.clipping.clip_outcomes(values, self.outcome)
+        distinct = len(np.unique(sample.identity))
+        spent = ROWS_PER_TUNED_FACTOR * selection.tuned_factors * self.repair.correct
+        self.inflation = distinct / (distinct - spent)
+
+    def signals(self, arm: int) -> Signals:
+        """Return one arm's signals. They hold several (k, n) arrays, so ask for one at a time."""
+        sample, log_odds = self.sample, self.log_odds
+        if arm not in sample.modelled_arms:
+            return observed_signals(sample, arm, as_array(log_odds[1 - arm].sigmoid()))
+        own, odds = sample.rows_of(arm), self._odds(arm)
+        residual = self.outcome - self.held_out.gather(0, self.arm.clamp(max=1)[None])[0]
+        weights, errors = torch.zeros_like(self.terms), torch.zeros_like(self.terms)
+        for number, term in enumerate(self.terms):
+            self.report("Balancing each term", (arm + number / len(self.terms)) / 2)
+            rows = term.nonzero()[:, 0]
+            weights[number, rows], errors[number, rows] = self._balance(
+                arm, rows, term[rows], odds[rows], residual[rows]
+            )
+        targets = self.terms * self.target
+        moments = targets @ self.predicted[arm] + weights @ (self.outcome - self.predicted[arm])
+
+        # The regression on both arms balances whatever the terms' own regressions left.
+        imbalance = self.scenarios[arm].moments(targets)
+        imbalance -= self.regression.regressors.moments(weights)
+        weights += self.regression.balancing(imbalance)
+        # In place, because with many rows these arrays set the fit's peak memory.
+        influence = errors.addcmul_(weights, residual).mul_(self.inflation)
+        influence.addcmul_(targets, self.held_out[arm])
+        residual *= self.inflation
+        influence[:, own].addcmul_(weights[:, own], residual[own], value=-1)
+        shape = len(self.terms), own.stop - own.start
         return Signals(
-            moments=as_array(moments + refit.swept),
-            fitted=as_array(fitted),
-            outcome_weights=as_array(refit.outcome_weights),
-            residuals=as_array(refit.residuals),
-            odds=as_array(odds),
-            propensity=as_array(tasks.chance(gamma[tasks.of_arm(arm)][-1], arm)),
-            diagnostics=lasso_diagnostics(self.fits, arm) | changed,
-            messages=self.fits.messages,
+            moments=as_array(moments),
+            fitted=as_array(influence),
+            outcome_weights=as_array(weights[:, own]),
+            residuals=np.broadcast_to(as_array(residual[own]), shape),
+            odds=np.broadcast_to(as_array(odds[own]), shape),
+            propensity=as_array(log_odds[arm].sigmoid()),
+            diagnostics=self._diagnostics(arm),
+            messages=() if self.lassos is None else self.lassos.messages,
         )
 
-    @cached_property
-    def relaxed(self) -> tuple[Tensor, Tensor]:
-        """Walk each penalty down the ladder; return the coefficients and the last good share."""
-        tasks, lassos = self.tasks, self.fits.propensity
-        model = CalibratedPropensity(tasks, self.selected)
-        gamma, shares = lassos.coef.clone(), torch.ones_like(lassos.penalty)
-        if not self.repair.relax or tasks.known is not None:
-            return gamma, shares
+    def _diagnostics(self, arm: int) -> dict[str, np.ndarray]:
+        columns = no_lassos(len(self.terms), self.controls.shape[1] - 1)
+        if self.lassos is None:
+            return columns
+        count = {"controls_selected": columns["controls_selected"]}
+        return lasso_diagnostics(self.lassos, arm) | count
 
-        def relax(batch: Batch) -> None:
-            loss, best = model.loss(batch), gamma[batch.tasks, self.selected]
-            point = start_at(loss, best)
-            stopped = torch.zeros_like(shares[batch.tasks], dtype=torch.bool)
-            for share in LADDER:
-                solution = solve(loss, share * lassos.penalty[batch.tasks], point, skip=stopped)
-                point = solution.point
-                uneven = effective_size(point.curvature) < self.needed_rows
-                stopped |= uneven | ~solution.converged
-                if stopped.all():
-                    break
-                best = torch.where(stopped[:, None], best, point.coef)
-                shares[batch.tasks].masked_fill_(~stopped, share)
-            gamma[batch.tasks, self.selected] = best
+    def _odds(self, arm: int) -> Tensor:
+        """Return (1 - pi) / pi: how many rows outside the arm each of its rows stands for."""
+        weight = self.weight[self.sample.rows_of(arm)]
+        usual = float(1 / weight.sum() - 1)
+        odds = (-self.log_odds[arm]).exp()
+        if self.sample.known_propensity is None:
+            # With this cap no single row adds more variance than all the others together. It
+            # rises with the sample, so its bias fades (Ionides 2008).
+            odds.clamp_(max=usual * math.sqrt(effective_size(weight)))
+            odds = odds if self.repair.relax else odds.fill_(usual)
+        return self.clipping.clip_odds(odds)
 
-        tasks.each_batch("Relaxing the propensity penalty", relax)
-        return gamma, shares
+    def _balance(
+        self, arm: int, rows: Tensor, term: Tensor, odds: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Fit one term's own regression, on the rows where the term is not zero.
 
-    def outcome(self, arm: int, odds: Tensor, inverse_weights: Tensor) -> OutcomeRefit:
-        """Refit the outcome by least squares, given each term's odds (1 - pi) / pi on the arm."""
-        tasks, own = self.tasks, self.tasks.sample.rows_of(arm)
-        outcome, target = tasks.outcome[own], tasks.terms * tasks.target
-        weights = tasks.terms[:, own] * tasks.weight[own] * odds
-        if self.repair.borrow:
-            weights = self._borrow_rows(weights, tasks.weight[own])
-        rows = float(effective_size(tasks.weight[None, own]))
-        ridge = self.ridge_rows[arm, self.selected] / rows
-        regression = Regression(tasks, own, self.selected, weights, ridge)
-
-        # The weights that the moments put on the outcomes, directly and through the regression.
-        omega = regression.correction(target, inverse_weights).add_(inverse_weights)
-        swept = torch.zeros_like(omega[:, 0])
-        if self.repair.sweep and (wider := self._sweep(arm, rows)) is not None:
-            extra = wider.correction(target, omega)
-            swept = extra @ outcome
-            omega += extra
-            del extra
-        del target  # with many rows, these arrays set the fit's peak memory
-
-        fitted = regression.fit(outcome, slice(0, len(tasks.weight)))
-        residual = outcome - fitted[:, own]
-        if not self.repair.correct:
-            return OutcomeRefit(fitted, inverse_weights, residual, swept)
-        # Residuals are unbiased only if the regression was set up without regard to the errors.
-        # Sampling weights may depend on them. So do controls that were learned from the outcome,
-        # or picked from more candidates than there are rows.
-        adapted = tasks.sample.weighted or self.outcome_learned or len(tasks.design) > len(outcome)
-        enlarge = regression.unbiased
-        if adapted and not tasks.sample.clustered:
-            enlarge = regression.left_out
-        # The sweep's own residuals would be too small: its controls were picked for their fit.
-        return OutcomeRefit(fitted, omega, enlarge(residual), swept)
-
-    def _borrow_rows(self, weights: Tensor, whole_arm: Tensor) -> Tensor:
-        """Mix a thin term's weights with the whole arm's, as little as gives it enough rows."""
-        own, pooled = weights / weights.sum(1, keepdim=True), whole_arm / whole_arm.sum()
-        mixed = own
-        for share in BORROWED_SHARES:
-            thin = effective_size(mixed) < self.needed_rows
-            if not thin.any():
-                break
-            mixed = torch.where(thin[:, None], torch.lerp(own, pooled, share), mixed)
-        return mixed
-
-    def _sweep(self, arm: int, rows: float) -> Regression | None:
-        # Under a wrong outcome model, d needless controls add a bias of order d / sqrt(rows)
-        # standard errors. Below that size there is no reason to leave any out.
-        few_controls = (len(self.tasks.design) - 1) ** 2 <= rows
-        room = max(int(rows / SWEEP_ROWS_PER_REGRESSOR) - self.count, 0)
-        added = self.others if few_controls else self._suspects[:room]
-        if len(added) == 0:
-            return None
-        # One row's worth of ridge tames added controls that are nearly collinear in this arm.
-        own, controls = self.tasks.sample.rows_of(arm), torch.cat([self.selected, added])
-        ridge = self.ridge_rows[arm, controls]
-        ridge[len(self.selected) :].clamp_(min=1)
-        return Regression(self.tasks, own, controls, self.tasks.weight[None, own], ridge / rows)
-
-    @cached_property
-    def _suspects(self) -> Tensor:
-        """Screen the other controls for confounding (Benjamini-Hochberg); strongest first.
-
-        The t-ratios come from unpenalised fits. A lasso's residual still holds part of the signal,
-        so the noise that a lasso would add is noise that imitates the confounders, and biases.
+        Returns the weights on the outcomes, and what the regression adds to each row's influence.
         """
-        tasks, sample = self.tasks, self.tasks.sample
+        regressors = Regressors(lambda part: self.controls[rows[part]].double(), len(rows))
+        own, target = term * self.weight[rows] * (self.arm[rows] == arm), term * self.target[rows]
+        stands_for = own * odds
+        # More slopes need more shrinking: one row for each, on top of the usual prior.
+        prior_rows = (PRIOR_ROWS + regressors.size) * self.repair.borrow
+        ridge = (prior_rows / effective_size(stands_for) * stands_for.sum()).repeat(regressors.size)
+        ridge[0] = 0
+        regression = Regression(regressors, stands_for, ridge)
+        weights = stands_for + own * in_target(self.sample, arm)
+        weights += regression.balancing(regressors.moments(target - weights))
+        held_out = self._predict(regression, residual, self.unit[rows], [regressors])[1][0]
+        return weights, (target - weights) * held_out
 
-        def t_ratios(problem: tuple[slice, Tensor]) -> Tensor:
-            rows, response = problem
-            regression = Regression(tasks, rows, self.selected, tasks.weight[None, rows])
-            return regression.omitted_t_ratios(response[rows])[self.others]
+    def _predict(
+        self, regression: Regression, response: Tensor, unit: Tensor, scenarios: list[Regressors]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the fitted values, and the held-out ones that the variance is to use."""
+        coef = regression.coefficients(response)
+        fitted = torch.stack([scenario.predict(coef) for scenario in scenarios])
+        if not self.repair.correct:
+            return fitted, fitted
+        return fitted, regression.held_out(response, unit, *scenarios)
 
-        # With a third arm, the chance of each compared arm has confounders of its own.
-        members = [(tasks.arm == arm).double() for arm in (1, 0)[: int(sample.arm.max())]]
-        problems = [(slice(0, len(tasks.arm)), member) for member in members]
-        problems += [(sample.rows_of(arm), tasks.outcome) for arm in (0, 1)]
-        ratios = torch.stack(share_out(t_ratios, problems, tasks.device))
-        treatment, outcome = ratios[:-2], ratios[-2] + ratios[-1]
-        chi_squared = outcome.square() / 2 + treatment.square().amax(0)
-        chi_squared, order = chi_squared.sort(descending=True)
-        ranks = torch.arange(1, len(order) + 1, device=tasks.device)
-        passed = (-chi_squared / 2).exp() * len(order) <= SWEEP_FALSE_DISCOVERY_RATE * ranks
-        return self.others[order[: max(ranks[passed].tolist(), default=0)]]
+    def _regressors(self, scenario: int | None, rows: slice | Tensor) -> Tensor:
+        """Build some rows' regressors as if they were in the arm `scenario`, or else in their own.
+
+        Each arm has its own slopes for the basis terms and the listed controls. A learned control
+        has one slope, so that an arm in which it hardly varies learns that slope from the other.
+        """
+        controls, arm = self.controls[rows].double(), self.arm[rows][..., None]
+        arm = arm if scenario is None else torch.full_like(arm, scenario)
+        listed = controls.shape[-1] - len(self.learned_arms)
+        in_arm = torch.cat([self.terms.T[rows] / self.term_scale, controls[..., 1:listed]], -1)
+        applies = (self.learned_arms == BOTH) | (self.learned_arms == arm)
+        parts = [in_arm * (arm == 0), in_arm * (arm == 1), controls[..., listed:] * applies]
+        return torch.cat(parts, -1)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.controls.device)

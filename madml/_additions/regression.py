@@ -1,149 +1,113 @@
-"""Weighted least squares on a slice of rows, for several weight vectors at once.
+"""Ridge regression in PyTorch, and its predictions for rows whose cluster it has not seen.
 
-Shapes: k weight vectors, s regressors, n rows in the slice. The regressors are some of the
-controls and all of the basis terms. They are gathered a block at a time, never all at once.
+With regressors x, weights v and a diagonal ridge L, the coefficients are H^-1 sum v x y, where
+H = sum v x x' + L. Leaving a cluster out changes them by a closed form, so nothing is refitted.
+
+Shapes: n rows, s regressors, k responses, and g clusters of m rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from madml._first_stage.models import Tasks
-
-BLOCK = 2**19
+BLOCK = 2**21  # elements of the regressors that are held at a time
 # Too small to move an estimate. It picks the shortest solution when regressors are collinear,
-# and gives a row that a dummy fits exactly its true leave-one-out residual in place of 0 / 0.
-RIDGE = 1e-8
+# and gives a row that a dummy fits exactly its true held-out residual in place of 0 / 0.
+TINY_RIDGE = 1e-8
+
+
+class Regressors:
+    """An (n, s) matrix. If it is too large to hold, `make` builds the rows that are asked for."""
+
+    def __init__(self, make: Callable[[slice | Tensor], Tensor], rows: int) -> None:
+        self.size = make(slice(0, 1)).shape[1]
+        self.step = max(1, BLOCK // self.size)
+        self.parts = [slice(first, first + self.step) for first in range(0, rows, self.step)]
+        self.take = make(slice(None)).__getitem__ if len(self.parts) == 1 else make
+
+    def moments(self, values: Tensor) -> Tensor:
+        """Return sum values * x over the rows: (k, s) for values (k, n), or (s,) for (n,)."""
+        return torch.stack([values[..., rows] @ self.take(rows) for rows in self.parts]).sum(0)
+
+    def predict(self, coef: Tensor) -> Tensor:
+        """Return x' coef for each row: (k, n) for coefficients (k, s), or (n,) for (s,)."""
+        return torch.cat([coef @ self.take(rows).T for rows in self.parts], -1)
 
 
 class Regression:
-    def __init__(
-        self,
-        tasks: Tasks,
-        own: slice,
-        controls: Tensor,
-        weights: Tensor,
-        shrinkage: Tensor | None = None,
-    ) -> None:
-        """`weights` is (k, n); `shrinkage` is a ridge penalty for each of `controls`."""
-        self.tasks, self.controls, self.weights = tasks, controls, weights
-        self.own = own
-        self.term_scale = tasks.terms.amax(1, keepdim=True)
-        self.size = len(controls) + len(tasks.terms)
-        self.step = max(64, BLOCK // (self.size * len(weights)))
-        gram = self._gram(weights)
-        ridge = weights.new_full((self.size,), RIDGE)
-        if shrinkage is not None:
-            ridge[: len(controls)] += shrinkage
-        gram.diagonal(dim1=1, dim2=2).add_(weights.sum(1, keepdim=True) * ridge)
-        identity = torch.eye(self.size, dtype=gram.dtype, device=gram.device)
-        # W with W'W = H^-1, where H = sum v z z'.
+    """The part of a regression that does not depend on its response."""
+
+    def __init__(self, regressors: Regressors, weight: Tensor, ridge: Tensor) -> None:
+        self.regressors, self.weight = regressors, weight
+        gram = torch.diag(ridge + TINY_RIDGE * weight.sum())
+        for rows in regressors.parts:
+            x = regressors.take(rows)
+            gram.addmm_(x.T, x * weight[rows, None])
+        identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        # W with W'W = H^-1.
         self.whiten = torch.linalg.solve_triangular(
             torch.linalg.cholesky(gram), identity, upper=False
         )
 
-    def fit(self, response: Tensor, rows: slice) -> Tensor:
-        """Regress `response` (n,) and return the fitted values on `rows`, as (k, rows)."""
-        return self._predict(self._moments(self.weights * response, self.own), rows)
+    def solve(self, moments: Tensor) -> Tensor:
+        """Return H^-1 moments."""
+        return moments @ self.whiten.T @ self.whiten
 
-    def correction(self, target: Tensor, outcome_weights: Tensor) -> Tensor:
-        """Return what to add to weights on the slice so that they match `target`'s moments of z."""
-        gap = self._moments(target, slice(0, target.shape[1]))
-        gap -= self._moments(outcome_weights, self.own)
-        return self.weights * self._predict(gap, self.own)
+    def coefficients(self, response: Tensor) -> Tensor:
+        return self.solve(self.regressors.moments(self.weight * response))
 
-    def omitted_t_ratios(self, response: Tensor) -> Tensor:
-        """Return the t-ratio (d,) that each control would have if it alone were added (k = 1)."""
-        weight, design = self.weights[0], self.tasks.design[:, self.own]
-        score = weight * (response - self.fit(response, self.own)[0])
-        cross, squares = design.new_zeros(len(design), self.size), design.new_zeros(len(design))
-        parts = zip(design.split(self.step, 1), weight.split(self.step))
-        for z, (controls, part) in zip(self._blocks(self.own), parts):
-            cross.addmm_(controls, (z * part).T)
-            squares += controls.square() @ part
-        unexplained = squares - (cross @ self.whiten[0].T).square().sum(1)
-        ratios = design @ score / (score.norm() * (unexplained / weight.sum()).sqrt())
-        return ratios.where(unexplained > 1e-6 * squares, 0.0).nan_to_num(0.0)
+    def balancing(self, imbalance: Tensor) -> Tensor:
+        """Return what to add to some weights on the rows, whose moments of x lack `imbalance`.
 
-    def unbiased(self, residual: Tensor) -> Tensor:
-        """Undo the fit's pull on its own residuals, so that they have the errors' variance."""
-        # Whitening comes before summing. The other way round, rounding error in a collinear
-        # direction would be magnified to order one on the rows outside a term's support.
-        spread = torch.zeros_like(self.whiten)
-        for z, weight in zip(self._blocks(self.own), self.weights.split(self.step, 1)):
-            scaled = (self.whiten @ z).mul_(weight[:, None])
-            spread.baddbmm_(scaled, scaled.mT)
-        if self.tasks.sample.clustered:
-            return self._unbiased_by_cluster(residual, spread)
-        # With fitted values P y, residual i keeps (1 - P_ii)^2 + sum_{l != i} P_il^2 of it.
-        result = residual.clone()
-        parts = (x.split(self.step, 1) for x in (self.weights, result))
-        for z, weight, part in zip(self._blocks(self.own), *parts):
-            white = self.whiten @ z
-            leverage = weight * vecdot(white, white, dim=1)
-            others = (vecdot(white, spread @ white, dim=1) - leverage**2).clamp_(min=0)
-            rest = (1 - leverage).clamp_(min=1e-12)
-            # Near leverage one, `others` is rounding error, and the floor keeps it from counting.
-            part.div_(rest * (1 + others / rest.square().clamp_(min=1e-6)).sqrt())
-        return result
+        Adding u leaves an imbalance e. This u minimises sum u^2 / v + e' L^-1 e, so the ridge
+        says how much imbalance is put up with for the sake of smaller weights.
+        """
+        return self.regressors.predict(self.solve(imbalance)).mul_(self.weight)
 
-    def left_out(self, residual: Tensor) -> Tensor:
-        """Return each row's residual from a fit without that row."""
-        result = residual.clone()
-        parts = (x.split(self.step, 1) for x in (self.weights, result))
-        for z, weight, part in zip(self._blocks(self.own), *parts):
-            white = self.whiten @ z
-            part.div_((1 - weight * vecdot(white, white, dim=1)).clamp_(min=1e-12))
-        return result
+    def held_out(self, response: Tensor, cluster: Tensor, *scenarios: Regressors) -> Tensor:
+        """Predict each row from a fit without its cluster, at each scenario's regressors.
 
-    def _unbiased_by_cluster(self, residual: Tensor, spread: Tensor) -> Tensor:
-        """Bell and McCaffrey's CR2: divide by the root of a cluster's block of (I - P)(I - P)'."""
-        units, ranked = self.tasks.unit[self.own].sort(stable=True)
-        sizes = units.bincount()[units]
-        result = residual.clone()
-        for size in sizes.unique().tolist():  # clusters of one size make a rectangular batch
-            clusters = ranked[sizes == size].view(-1, size)
-            for rows in clusters.split(max(1, self.step // size)):
-                z = self._gather(rows.flatten() + self.own.start)
-                white = (self.whiten @ z).unflatten(2, rows.shape).transpose(1, 2)
-                # The block differs from I only in the span of these columns, which may be far
-                # fewer than a large cluster's rows.
-                both = torch.cat([white, white * self.weights[:, rows][:, :, None]], 2).mT
-                span, coordinates = torch.linalg.qr(both)
-                plain, weighted = coordinates.split(self.size, 3)
-                half = (plain @ spread[:, None] / 2 - weighted) @ plain.mT
-                values, vectors = torch.linalg.eigh(half + half.mT)
-                # A cluster's own dummy gives an eigenvalue of -1, along which its residuals are 0.
-                growth, axes = (1 + values).clamp_(min=1e-6).rsqrt_() - 1, span @ vectors
-                along = vecdot(axes, residual[:, rows][..., None], dim=2)
-                result[:, rows] += vecdot(axes, (growth * along)[:, :, None])
-        return result
+        Returns (scenarios, n).
+        """
+        coef = self.coefficients(response)
+        predictions = response.new_empty(len(scenarios), len(response))
+        for rows, real in _cluster_blocks(cluster, self.regressors.step):
+            x, root = self.regressors.take(rows), self.weight[rows].sqrt() * real
+            white = (x @ self.whiten.T).mul_(root[..., None])
+            pull = _pull(white, root * (response[rows] - x @ coef))
+            without = (coef - pull @ self.whiten)[:, None]
+            for predicted, scenario in zip(predictions, scenarios):
+                predicted[rows] = vecdot(scenario.take(rows), without)
+        return predictions
 
-    def _gram(self, weights: Tensor) -> Tensor:
-        """Return sum weights * z z' over the slice, as (k, s, s)."""
-        gram = weights.new_zeros(len(weights), self.size, self.size)
-        for z, weight in zip(self._blocks(self.own), weights.split(self.step, 1)):
-            gram += (z * weight[:, None]) @ z.T
-        return gram
 
-    def _moments(self, values: Tensor, rows: slice) -> Tensor:
-        """Return sum values * z over the rows, as (k, s)."""
-        total = values.new_zeros(len(values), self.size)
-        for z, part in zip(self._blocks(rows), values.split(self.step, 1)):
-            total.addmm_(part, z.T)
-        return total
+def _pull(x: Tensor, residual: Tensor) -> Tensor:
+    """Return how far each cluster moves the coefficients (g, s), for whitened x (g, m, s).
 
-    def _predict(self, moments: Tensor, rows: slice) -> Tensor:
-        """Return z' H^-1 moments on the rows, as (k, rows)."""
-        coef = (self.whiten.mT @ (self.whiten @ moments[:, :, None]))[:, :, 0]
-        return torch.cat([coef @ z for z in self._blocks(rows)], 1)
+    That is (I - x'x)^-1 x' r, or equally x' (I - x x')^-1 r. The smaller system is solved.
+    """
+    rows, size = x.shape[1:]
+    if rows == 1:
+        return x[:, 0] * residual / (1 - vecdot(x, x)).clamp_(min=1e-12)
+    identity = torch.eye(min(rows, size), dtype=x.dtype, device=x.device)
+    if rows <= size:
+        return (x.mT @ torch.linalg.solve(identity - x @ x.mT, residual[..., None]))[..., 0]
+    return torch.linalg.solve(identity - x.mT @ x, x.mT @ residual[..., None])[..., 0]
 
-    def _blocks(self, rows: slice) -> Iterator[Tensor]:
-        for first in range(rows.start, rows.stop, self.step):
-            yield self._gather(slice(first, min(first + self.step, rows.stop)))
 
-    def _gather(self, rows: slice | Tensor) -> Tensor:
-        controls = self.tasks.design[:, rows].index_select(0, self.controls)
-        return torch.cat([controls, self.tasks.terms[:, rows] / self.term_scale])
+def _cluster_blocks(cluster: Tensor, most_rows: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the rows of some clusters as (g, m), and which of those places are real.
+
+    Each cluster is padded to a power of two by repeating its first row, so that a few rectangular
+    batches hold clusters of every size.
+    """
+    labels, order = cluster.sort(stable=True)
+    sizes = labels.unique_consecutive(return_counts=True)[1]
+    starts, padded = sizes.cumsum(0) - sizes, 2 ** sizes.double().log2().ceil().long()
+    for size in padded.unique().tolist():
+        offsets = torch.arange(size, device=cluster.device)
+        for members in (padded == size).nonzero()[:, 0].split(max(1, most_rows // size)):
+            real = offsets < sizes[members, None]
+            yield order[starts[members, None] + offsets * real], real

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Repair:
-    """Which steps follow the least-squares refit. All are on, except in the ablation study.
+    """Which steps of the default method are taken. All are on, except in the ablation study.
 
     As the `method` of a study, it runs "refit" without the steps that are False.
 
     Args:
-        relax: Lower the propensity penalty while the weights stay even.
-        borrow: Let a thin term's outcome model borrow rows from the whole arm.
-        correct: Take the variance from the real outcome weights and unbiased residuals.
+        relax: Let the fitted propensity vary with the controls. Without it, it is constant.
+        borrow: Shrink each term's outcome model towards the one fitted on all the rows.
+        correct: Take the variance from held-out residuals, and allow for the search.
         student: Take critical values from Student's t.
-        sweep: Adjust, by one regression an arm, for controls too weak to be selected.
+        sweep: Also adjust for controls that are too weak for the searches to find.
 
     Example:
         >>> methods = {"all steps": {}, "no sweep": {"method": Repair(sweep=False)}}

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from madml._first_stage.lassos import Nuisances
-from madml._first_stage.models import Tasks
 from madml._first_stage.signals import Signals, observed_signals
 from madml._sample.population import in_target
 
@@ -25,6 +24,21 @@ class Clipping(NamedTuple):
     propensity: float | None = None
     outcome: float | None = None
 
+    def clip_odds(self, odds: Tensor) -> Tensor:
+        """Clip the odds (1 - pi) / pi in place."""
+        if self.propensity is None:
+            return odds
+        limit = (1 - self.propensity) / self.propensity
+        return odds.clamp_(1 / limit, limit)
+
+    def clip_outcomes(self, predicted: Tensor, observed: Tensor) -> Tensor:
+        """Clip the predicted outcomes in place."""
+        if self.outcome is None:
+            return predicted
+        low, high = observed.aminmax()
+        margin = self.outcome * (high - low)
+        return predicted.clamp_(low - margin, high + margin)
+
 
 def lasso_signals(fits: Nuisances, clipping: Clipping, arm: int) -> Signals:
     """Return the arm's signals, from the lassos as they are."""
@@ -34,9 +48,15 @@ def lasso_signals(fits: Nuisances, clipping: Clipping, arm: int) -> Signals:
         return observed_signals(tasks.sample, arm, as_array(other))
     gamma, alpha = fits.propensity.coef, fits.outcome.coef
     serving = tasks.serving(arm)
-    odds, weights = inverse_weights(tasks, arm, gamma[serving], clipping)
-    predicted = alpha[serving] @ tasks.design
-    moments, fitted, residuals = aipw_moments(tasks, arm, predicted, weights, clipping)
+    own = tasks.sample.rows_of(arm)
+    odds = clipping.clip_odds(tasks.odds(gamma[serving], own))
+    # A row stands for `odds` rows of the other arms, and for itself if it is in the target.
+    weights = (odds + in_target(tasks.sample, arm)).mul_(tasks.terms[:, own] * tasks.weight[own])
+    predicted = clipping.clip_outcomes(alpha[serving] @ tasks.design, tasks.outcome)
+    residuals = tasks.outcome[own] - predicted[:, own]
+    # In place, because with many rows these arrays set the fit's peak memory.
+    fitted = predicted.mul_(tasks.terms).mul_(tasks.target)
+    moments = fitted.sum(1) + (weights * residuals).sum(1)
     return Signals(
         moments=as_array(moments),
         fitted=as_array(fitted),
@@ -49,44 +69,13 @@ def lasso_signals(fits: Nuisances, clipping: Clipping, arm: int) -> Signals:
     )
 
 
-def inverse_weights(
-    tasks: Tasks, arm: int, gamma: Tensor, clipping: Clipping
-) -> tuple[Tensor, Tensor]:
-    """Return the odds (1 - pi_j) / pi_j and the weights w p_j / pi_j, each (k, the arm's rows)."""
-    own = tasks.sample.rows_of(arm)
-    odds = tasks.odds(gamma, own)
-    if clipping.propensity is not None:
-        limit = (1 - clipping.propensity) / clipping.propensity
-        odds.clamp_(1 / limit, limit)
-    # A row stands for `odds` rows of the other arms, and for itself if it is in the target.
-    weights = (odds + in_target(tasks.sample, arm)).mul_(tasks.terms[:, own] * tasks.weight[own])
-    return odds, weights
-
-
-def aipw_moments(
-    tasks: Tasks, arm: int, predicted: Tensor, weights: Tensor, clipping: Clipping
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the `moments`, `fitted` and `residuals` of `Signals`, given m_j as `predicted` (k, n).
-
-    `predicted` is overwritten, because with many rows these arrays set the fit's peak memory.
-    """
-    if clipping.outcome is not None:
-        low, high = tasks.outcome.aminmax()
-        margin = clipping.outcome * (high - low)
-        predicted.clamp_(low - margin, high + margin)
-    own = tasks.sample.rows_of(arm)
-    residuals = tasks.outcome[own] - predicted[:, own]
-    fitted = predicted.mul_(tasks.terms).mul_(tasks.target)
-    return fitted.sum(1) + (weights * residuals).sum(1), fitted, residuals
-
-
 def lasso_diagnostics(fits: Nuisances, arm: int) -> dict[str, np.ndarray]:
     """Return the columns of `Fit.diagnostics` that describe each term's two lassos."""
     gamma, alpha, tasks = fits.propensity, fits.outcome, fits.tasks
     columns = {
         "propensity_penalty": gamma.penalty,
         "outcome_penalty": alpha.penalty * tasks.sample.outcome_scale,
-        "relaxation": torch.ones_like(gamma.penalty),  # the whole penalty is kept
+        "relaxation": torch.ones_like(gamma.penalty),  # under 1 only in older saved fits
         "controls_selected": ((gamma.coef != 0) | (alpha.coef != 0))[:, 1:].sum(1),
         "kkt_violation": torch.maximum(gamma.violation, alpha.violation),
     }

@@ -36,13 +36,19 @@ class Signals:
     diagnostics: dict[str, np.ndarray]  # (k,) facts about each term's fits, for `Fit.diagnostics`
     messages: tuple[Message, ...] = ()  # one that both arms carry is shown once
 
+    def by_row(self, sample: Sample, arm: int) -> np.ndarray:
+        """Return one signal for each row (n,), times its weight: the mean of its terms' signals."""
+        total = self.fitted.sum(0)
+        total[sample.rows_of(arm)] += np.einsum("kn,kn->n", self.outcome_weights, self.residuals)
+        return total / sample.terms.sum(0).clip(min=np.finfo(float).tiny)
+
 
 def observed_signals(sample: Sample, arm: int, chance_of_other: np.ndarray) -> Signals:
     """When an arm is itself the target, its outcomes are the signals, and it needs no model.
 
     `chance_of_other` (n,) is the other arm's fitted propensity. Only the diagnostics use it.
     """
-    own, zeros = sample.rows_of(arm), np.zeros(len(sample.terms))
+    own = sample.rows_of(arm)
     chance = (1 - chance_of_other).clip(min=1e-12)
     weights = sample.terms[:, own] * sample.weight[own]
     return Signals(
@@ -52,11 +58,17 @@ def observed_signals(sample: Sample, arm: int, chance_of_other: np.ndarray) -> S
         residuals=np.broadcast_to(sample.outcome[own], weights.shape),
         odds=np.broadcast_to(1 / chance[own] - 1, weights.shape),
         propensity=chance,
-        diagnostics={
-            "propensity_penalty": zeros,
-            "outcome_penalty": zeros,
-            "relaxation": zeros + 1,
-            "controls_selected": zeros.astype(int),
-            "kkt_violation": zeros,
-        },
+        diagnostics=no_lassos(len(sample.terms), controls=0),
     )
+
+
+def no_lassos(terms: int, controls: int) -> dict[str, np.ndarray]:
+    """Return `Signals.diagnostics` for an arm that adjusts for these controls without any lasso."""
+    zeros = np.zeros(terms)
+    return {
+        "propensity_penalty": zeros,
+        "outcome_penalty": zeros,
+        "relaxation": zeros + 1,
+        "controls_selected": np.full(terms, controls),
+        "kkt_violation": zeros,
+    }

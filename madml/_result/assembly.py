@@ -24,6 +24,7 @@ class ArmResult:
     """All that is kept of one arm's signals."""
 
     curve: Projection
+    row_signals: np.ndarray  # (n,) see `Signals.by_row`
     squares: np.ndarray  # for the sensitivity analysis: see `confounding.arm_squares`
     diagnosis: ArmDiagnosis
     messages: tuple[Message, ...]
@@ -71,7 +72,7 @@ def _facts(
         rows=np.bincount(sample.arm).tolist(),
         units=sample.units,
         method=method.name,
-        penalty=_describe(as_rule(method.penalty)),
+        penalty=_describe(as_rule(method.penalty)) if method.runs_lassos else "",
         student=few_clusters or (method.repair is not None and method.repair.student),
         seed=seed,
         most_freedom=effective_clusters(sample) - 1 if sample.clustered else None,

@@ -22,7 +22,6 @@ EXTREME_PROPENSITY = 0.01
 MAX_EXTREME_SHARE = 0.1
 MAX_IMBALANCE = 0.25
 MIN_EVENTS = 3
-MAX_CONTROLS_PER_ROW = 3  # of an arm; docs/coverage.md says what happens beyond it
 MIN_CLUSTERS = 30
 MIN_CLUSTERS_AN_ARM = 10
 OVERLAP_BINS = 20
@@ -139,13 +138,6 @@ def _cautions(sample: Sample, diagnosis: Diagnosis, method: str) -> list[str]:
         found.append(
             f"Weighting leaves the arms more than {limit:.2f} standard deviations apart in "
             f"{listing(unbalanced)}. The bands hold only if the outcome is linear in those."
-        )
-    smaller = min(int((sample.arm == arm).sum()) for arm in sample.modelled_arms)
-    if (controls := len(sample.controls.as_given)) > MAX_CONTROLS_PER_ROW * smaller:
-        found.append(
-            f"There are {controls:,} controls, and only {smaller:,} rows in one arm. Some will "
-            "resemble confounders by chance, which can bias the average effect by more than its "
-            "interval allows. Leave out the controls that cannot matter."
         )
     fewest = min(len(np.unique(sample.unit[sample.rows_of(arm)])) for arm in (0, 1))
     if sample.clustered and (sample.units < MIN_CLUSTERS or fewest < MIN_CLUSTERS_AN_ARM):

@@ -1,5 +1,5 @@
-"""Learned controls: what the listed controls, entered linearly, fail to predict.
+"""Choose the controls that a fit adjusts for, and learn the shapes that straight lines miss.
 
-In: a `Sample`. A search finds steps, bends and products of the controls, and boosting fits what
-those leave. Out: the same sample with the new terms and the predictions among its controls.
+In: a `Sample`. Out: a `Selection`, which names some of the listed controls and holds the learned
+ones. Start with `selection.py`.
 """

@@ -1,4 +1,4 @@
-"""Rank pairs of a parent term and a variable by a rough test, so that few need an exact one.
+"""Rank pairs of a parent feature and a variable by a rough test, so that few need an exact one.
 
 Shapes: p parents, v variables, n rows. Single precision is enough for a ranking.
 """
@@ -7,10 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madml._additions.learning.terms import Term, Variables
-from madml._threads import meanwhile
-
-PAIRS_A_ROUND = 24
+from madml._additions.learning.features import Feature, Variables
 
 
 class Screen:
@@ -24,29 +21,30 @@ class Screen:
         self._starts = np.cumsum([0, *map(len, blocks[:-1])])
         self._ranks = np.vstack([variables[v].shaped("rank") for v in chosen], dtype=np.float32)
         self._root = np.zeros(0)
-        self._sizes: dict[Term, np.ndarray] = {}  # a parent's sum of squares with each probe
+        # Each parent's weighted column, and its sum of squares with each probe.
+        self._parents: dict[Feature, tuple[np.ndarray, np.ndarray]] = {}
 
     def weigh_rows(self, root: np.ndarray) -> None:
         """Set the roots of the rows' weights. Least squares never changes them; log odds do."""
         root = root.astype(np.float32)
         if np.array_equal(root, self._root):
             return
-        self._root, self._sizes = root, {}
+        self._root, self._parents = root, {}
         self._weighted_ranks = self._ranks * root**0.5
         squares = self._weighted_ranks**2
         self._crossed_sizes = squares @ squares.T + 1e-3
 
-    def with_parents(self, parents: list[Term], residual: np.ndarray, noise: float) -> np.ndarray:
+    def with_parents(
+        self, parents: list[Feature], residual: np.ndarray, noise: float
+    ) -> np.ndarray:
         """Score each parent times each variable, as (p, v): its line, or all its probes at once."""
-        columns = self.variables.rough_columns(parents)
-        columns *= self._root
-        new = {parent: row for row, parent in enumerate(parents) if parent not in self._sizes}
-        with meanwhile(
-            lambda _: columns[list(new.values())] ** 2 @ self._squared_probes.T
-        ) as sizes:
-            products = (columns * residual.astype(np.float32)) @ self._probes.T
-            self._sizes |= zip(new, sizes() + 1e-3)
-        ratios = products**2 / np.array([self._sizes[parent] for parent in parents]) / noise
+        if new := [parent for parent in parents if parent not in self._parents]:
+            made = np.array([self.variables.column(x) for x in new], dtype=np.float32) * self._root
+            self._parents |= zip(new, zip(made, made**2 @ self._squared_probes.T + 1e-3))
+        self._parents = {parent: self._parents[parent] for parent in parents}
+        columns, sizes = map(np.array, zip(*self._parents.values()))
+        products = (columns * residual.astype(np.float32)) @ self._probes.T
+        ratios = products**2 / sizes / noise
         together = np.add.reduceat(ratios - 1, self._starts, axis=1)
         return np.maximum(ratios[:, self._starts], together)
 
@@ -57,11 +55,11 @@ class Screen:
         return np.triu(products, 1) ** 2 / self._crossed_sizes / noise
 
 
-def leading(promise: np.ndarray) -> Iterator[tuple[int, int]]:
+def leading(promise: np.ndarray, count: int) -> Iterator[tuple[int, int]]:
     """Yield the places of the largest entries. A slight tilt keeps rounding from breaking ties."""
     steps = np.arange(promise.size) * 0.618034
     order = -promise.ravel() * (1 + 1e-2 * (steps - np.floor(steps)))
-    count = min(PAIRS_A_ROUND, len(order))
+    count = min(count, len(order))
     best = np.flatnonzero(order <= np.partition(order, count - 1)[count - 1])
     for place in best[np.argsort(order[best], kind="stable")[:count]]:
         yield divmod(int(place), promise.shape[1])

@@ -1,10 +1,11 @@
-"""The terms that a search can learn, and how to find the promising ones quickly.
+"""The features that a search can learn, and the best shape for one of their factors.
 
-A term is a product of factors, and a factor is a simple function of one variable.
+A feature is a product of factors, and a factor is a simple function of one variable: a line, a
+square, a rank, or a step or a bend at one of its percentiles. See "Search" in docs/method.md.
+
 Shapes: d variables, n rows, s columns already in a model.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from scipy import sparse
 
 SMOOTH = ("line", "square", "rank")
 MIRRORS = {"above": "below", "below": "above", "rise": "fall", "fall": "rise"}
-KNOT_QUANTILES = np.arange(1, 100) / 100
+PERCENTILES = np.arange(100) / 100
 MIN_ROWS = 10  # on which a step or a bend is not zero
-REMEMBERED_TERMS = 500
+# Values this close, in standard deviations, count as equal, and so do gains that differ by this
+# share. It is far above rounding error, so neither the machine nor a file's precision breaks a tie.
+TIE = 1e-5
 
 
 class Factor(NamedTuple):
@@ -26,7 +29,7 @@ class Factor(NamedTuple):
     knot: float = 0.0
 
 
-Term = tuple[Factor, ...]
+Feature = tuple[Factor, ...]
 
 
 class Variable:
@@ -34,22 +37,24 @@ class Variable:
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values.astype(float)
-        ordered = np.sort(self.values)
-        knots = np.unique(np.r_[ordered[0], ordered[(KNOT_QUANTILES * len(values)).astype(int)]])
-        self.knots = knots[knots < ordered[-1]]
-        self.bins = np.searchsorted(self.knots, self.values)
-        self.binary = bool(np.isin(ordered, ordered[[0, -1]]).all())
-        shares = np.bincount(self.bins) / len(values)
-        self.ranks = shares.cumsum() - shares / 2 - 0.5  # of each bin, centred
+        order = np.argsort(self.values)
+        ordered = self.values[order]
+        knots = ordered[(PERCENTILES * len(values)).astype(int)]
+        self.knots = knots[(np.diff(knots, prepend=-np.inf) > TIE) & (knots < ordered[-1] - TIE)]
+        counts = np.diff(np.searchsorted(ordered, self.knots + TIE), prepend=0, append=len(values))
+        self.bins = np.empty(len(values), dtype=np.int32)
+        self.bins[order] = np.arange(len(counts)).repeat(counts)
+        self.binary = len(counts) == 1 or ordered[counts[0]] > ordered[-1] - TIE
+        self.ranks = (counts.cumsum() - counts / 2) / len(values) - 0.5  # of each bin, centred
 
     def shaped(self, shape: str, knot: float = 0.0, values: np.ndarray | None = None) -> np.ndarray:
         """Evaluate a factor on the variable's own values, or on others."""
         x = self.values if values is None else values
         if shape == "rank":
-            return self.ranks[self.bins if values is None else np.searchsorted(self.knots, x)]
+            return self.ranks[self.bins if values is None else np.searchsorted(self.knots + TIE, x)]
         if shape in SMOOTH:
             return x if shape == "line" else x * x
-        side = x > knot if shape in ("above", "rise") else x <= knot
+        side = x > knot + TIE if shape in ("above", "rise") else x <= knot + TIE
         return side * (1.0 if shape in ("above", "below") else x - knot)
 
     @cached_property
@@ -60,7 +65,7 @@ class Variable:
             return line[None].astype(np.float32)
         waves = np.cos(np.pi * np.arange(1, 4)[:, None] * (self.ranks + 0.5))
         by_bin = np.vstack([waves, self.ranks < -0.4, self.ranks > 0.4])
-        curves = np.vstack([self.values, by_bin[:, self.bins]])
+        curves = np.vstack([self.values, by_bin.take(self.bins, axis=1)])
         curves -= curves.mean(1, keepdims=True)
         # With the ridge, a curve that repeats earlier ones comes out near zero, and is dropped.
         gram = curves @ curves.T / len(self.values) + 1e-9 * np.eye(len(curves))
@@ -109,7 +114,7 @@ class Variable:
         novel = square - np.einsum("cs,cs->c", product[:, :-1], product[:, :-1])
         gain = product[:, -1] ** 2 / np.where(novel > 1e-5 * np.abs(square) + 1e-9, novel, np.inf)
         # Several shapes can give one model. The first wins, so that rounding error never decides.
-        best = int(np.argmax(gain >= (1 - 1e-6) * gain.max()))
+        best = int(np.argmax(gain >= (1 - TIE) * gain.max()))
         if best < len(SMOOTH):
             return SMOOTH[best], 0.0, gain[best]
         shape, knot = divmod(best - len(SMOOTH), len(self.knots))
@@ -117,46 +122,33 @@ class Variable:
 
 
 class Variables:
-    """The controls on the rows that are learned from, and last an indicator of one arm.
-
-    Values are rounded to float32, so that a change of units leaves them exactly as they were.
-    """
+    """The controls on the rows that are learned from, and last an indicator of one arm."""
 
     def __init__(self, controls: np.ndarray, marker: np.ndarray) -> None:
         self.matrix = np.vstack([controls, marker], dtype=np.float32)
         self.marker = len(controls)
         self._made: dict[int, Variable] = {}
-        self._rough: dict[Term, np.ndarray] = {}
 
     def __getitem__(self, index: int) -> Variable:
         if index not in self._made:
             self._made[index] = Variable(self.matrix[index])
         return self._made[index]
 
-    def column(self, term: Term, rows: Sequence[np.ndarray] | None = None) -> np.ndarray:
-        """Evaluate a term here, or on other `rows`, which hold an array for each variable."""
-        column = np.ones(len((self.matrix if rows is None else rows)[0]))
-        for variable, shape, knot in term:
-            values = None if rows is None else rows[variable].astype(np.float32).astype(float)
+    def column(self, feature: Feature, controls: np.ndarray | None = None) -> np.ndarray:
+        """Evaluate a feature here, or on the same `controls` (d, rows) for other rows."""
+        column = np.ones((self.matrix if controls is None else controls).shape[1])
+        for variable, shape, knot in feature:
+            values = None if controls is None else controls[variable]
             column *= self[variable].shaped(shape, knot, values)
         return column
 
-    def rough_columns(self, terms: list[Term]) -> np.ndarray:
-        """Stack the terms' columns in single precision. Most recur from one search to the next."""
-        if len(self._rough) > REMEMBERED_TERMS:
-            self._rough.clear()
-        for term in terms:
-            if term not in self._rough:
-                self._rough[term] = self.column(term).astype(np.float32)
-        return np.array([self._rough[term] for term in terms])
+    def of_controls(self, feature: Feature) -> Feature:
+        """Return the feature without its arm indicator."""
+        return tuple(factor for factor in feature if factor.variable != self.marker)
 
-    def of_controls(self, term: Term) -> Term:
-        """Return the term without its arm indicator."""
-        return tuple(factor for factor in term if factor.variable != self.marker)
-
-    def is_linear(self, term: Term) -> bool:
-        """Say whether a linear model in each arm already holds the term."""
-        factors = self.of_controls(term)
+    def is_linear(self, feature: Feature) -> bool:
+        """Say whether a linear model in each arm already holds the feature."""
+        factors = self.of_controls(feature)
         straight = (f.shape == "line" or self[f.variable].binary for f in factors)
         return len(factors) < 2 and all(straight)
 
