@@ -105,7 +105,7 @@ def test_a_thin_tail_does_not_set_the_scale_and_the_plot_says_so():
     assert bottom < middle.band_lower.min() and middle.band_upper.max() < top
     assert top - bottom < 1.5 * (middle.band_upper.max() - min(middle.band_lower.min(), 0))
     note = " ".join(ax.texts[0].get_text().split())
-    assert "middle 95% of x" in note and f"{whole.x.max():.6g}" in note
+    assert "middle 95% of x" in note and f"to {whole.x.max():.2f}," in note
     ticks = [segment[0, 0] for segment in ax.collections[0].get_segments()]
     assert np.median(ticks) == pytest.approx(data.x.median(), rel=0.01)
     assert result.plot(over=(None, None)).get_ylim()[1] > whole.band_upper.max()
