@@ -71,12 +71,11 @@ def newton_direction(design: Tensor, point: Point, pull: Tensor, violation: Tens
     coef, gradient, pull = (x.gather(1, chosen) for x in (point.coef, point.gradient, pull))
     hessian = _hessians(design, point.curvature, chosen, size)
     model = Quadratic(hessian, gradient.add_(pull), coef, pull, padding)
-    step = model.best_step()
-    if model.crossing(step).any():
-        first, step = step, _drop_crossings(model, step, cautious=False)
-        if len(uphill := (model.change(step) >= 0).nonzero()[:, 0]):
-            model = Quadratic(*take(uphill, *model))
-            step[uphill] = _drop_crossings(model, first[uphill], cautious=True)
+    first = model.best_step()
+    step = _drop_crossings(model, first, cautious=False)
+    if step is not first and len(uphill := (model.change(step) >= 0).nonzero()[:, 0]):
+        model = Quadratic(*take(uphill, *model))
+        step[uphill] = _drop_crossings(model, first[uphill], cautious=True)
     return torch.zeros_like(point.coef).scatter_(1, chosen, step)
 
 
@@ -124,8 +123,10 @@ def _drop_crossings(model: Quadratic, step: Tensor, cautious: bool) -> Tensor:
 
     Zeroing all of them at once takes few rounds, but can end uphill. The cautious way walks to the
     first crossing and zeroes only that. It always descends, which rules out cycles.
+
+    If nothing crosses, `step` itself is returned, so the caller need not ask the device again.
     """
-    result, reached = step.clone(), model.coef
+    result, reached = step, model.coef
     live = torch.arange(len(step), device=step.device)
     while len(again := (crossing := model.crossing(step)).any(1).nonzero()[:, 0]):
         if cautious:
@@ -138,5 +139,5 @@ def _drop_crossings(model: Quadratic, step: Tensor, cautious: bool) -> Tensor:
         if len(again) < len(live):
             live, model = live[again], Quadratic(*take(again, *model))
         step = model.best_step()
-        result.index_copy_(0, live, step)
+        result = result.index_copy(0, live, step)
     return result

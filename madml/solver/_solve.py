@@ -59,6 +59,8 @@ def start_at(loss: Loss, coef: Tensor | None = None) -> Point:
 
 def _sparse_product(coef: Tensor, design: Tensor) -> Tensor:
     """Return coef @ design, reading only the regressors in use if they are few."""
+    if not design.is_cpu:  # counting them would make the CPU wait for the GPU
+        return coef @ design
     used = coef.any(0).nonzero()[:, 0]
     if 4 * len(used) > len(design):
         return coef @ design
