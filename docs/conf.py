@@ -3,14 +3,19 @@
 The source folder is the repository itself, so a link that works on GitHub works on the site.
 """
 
+import re
 import shutil
 from importlib.metadata import distribution
 from pathlib import Path
 
+from docutils import nodes
 from sphinx.application import Sphinx
 
 NOTEBOOKS = "notebooks/[0-9]*.ipynb"
 MANUAL = ["docs/*.md", "data/README.md"]
+# A cell that holds nothing but imports, and perhaps the call that sets the notebooks' look.
+SET_UP = re.compile(r"((import .*|from \S+ import (\([^)]*\)|[^(\n]*)|use_style\(\))?\n)+")
+WORDY = 60  # characters in a cell, above which a table is too wide for a phone
 
 project = html_title = "madml"
 root_doc = "README"
@@ -19,6 +24,7 @@ exclude_patterns = [".*", "output", "notebooks/output"]  # large folders, not wo
 
 extensions = ["myst_nb"]
 nb_execution_mode = "off"
+nb_code_prompt_show, nb_code_prompt_hide = "Show the code", "Hide the code"
 highlight_language = "none"
 smartquotes = False  # it would turn the -- of an option into a dash
 myst_enable_extensions = ["dollarmath"]
@@ -63,6 +69,38 @@ def add_sidebar(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] += contents("Manual", manual)
 
 
+def fold(parent: nodes.Element, start: int, label: str) -> None:
+    """Put the children from `start` onwards behind a label that a click opens."""
+    opening = f'<details class="folded"><summary>{label}</summary>'
+    parent.insert(start, nodes.raw("", opening, format="html"))
+    parent.append(nodes.raw("", "</details>", format="html"))
+
+
+def fold_solutions_and_imports(app: Sphinx, page: nodes.document) -> None:
+    """myst-nb itself folds the code of any other cell that has the tag "hide-input"."""
+    for section in list(page.findall(nodes.section)):
+        if re.match(r"Solution\b", section[0].astext()):
+            fold(section, 1, "Show the solution")
+    for cell in list(page.findall(nodes.container)):
+        is_open_cell = cell.get("nb_element") == "cell_code" and not cell.get("hide_mode")
+        if is_open_cell and SET_UP.fullmatch(cell.astext() + "\n"):
+            cell.attributes |= {"hide_mode": "input", "prompt_show": "Show the imports"}
+            cell["prompt_hide"] = "Hide the imports"
+
+
+def mark_wordy_tables(app: Sphinx, page: nodes.document) -> None:
+    """Let site.css stack the cells of a table that holds sentences, when the screen is narrow."""
+    for table in page.findall(nodes.table):
+        header, *rows = table.findall(nodes.row)
+        if any(len(cell.astext()) > WORDY for row in rows for cell in row):
+            table["classes"].append("wordy")
+            for row in rows if len(header) > 2 else []:  # two columns explain themselves
+                for name, cell in zip(header[1:], row[1:]):
+                    if name.astext() and cell.astext():
+                        label = nodes.inline(text=f"{name.astext()}: ", classes=["column-name"])
+                        cell[0].insert(0, label)
+
+
 def add_front_page(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         shutil.copyfile(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
@@ -70,4 +108,6 @@ def add_front_page(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_sidebar)
+    app.connect("doctree-read", fold_solutions_and_imports)
+    app.connect("doctree-read", mark_wordy_tables)
     app.connect("build-finished", add_front_page)

@@ -25,7 +25,7 @@
 # 4. Read the paper's lemma and theorems, and check them on data whose truth we know.
 #
 # You need to know least squares, logistic regression and the central limit theorem. The rest is
-# explained as it comes.
+# explained as it comes, and [the glossary](../docs/glossary.md) collects the words.
 
 # %% tags=["parameters"]
 population = 1_000_000  # rows that stand in for the population
@@ -36,7 +36,7 @@ replications = 300
 seed = 0
 output_dir = "output/theory"
 
-# %%
+# %% tags=["hide-input"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -375,7 +375,7 @@ samples = (draw(n) for n in sizes for _ in range(rate_replications))
 gaps = pd.DataFrame([gaps_to_oracle(data, method) for data in samples for method in LIMIT_OF])
 gaps = gaps.set_index(["method", "n"]).abs().groupby(["method", "n"]).mean()
 
-# %%
+# %% tags=["hide-input"]
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6))
 for ax, gap in zip(axes, gaps):
     for method in LIMIT_OF:
@@ -473,7 +473,7 @@ at_point = curves[curves.x == point].set_index("method").t
 by_x = curves.groupby(["method", "x"])
 accuracy = by_x.std_error.mean() / by_x.estimate.std()
 
-# %%
+# %% tags=["hide-input"]
 figure, (one, two, three) = plt.subplots(1, 3, figsize=(11, 3.4))
 edges, normal = np.arange(-5, 5, 0.5), np.linspace(-5, 5, 200)
 for method in LIMIT_OF:

@@ -42,7 +42,9 @@ def test_the_pair_is_in_sync(name):
         for x in (NOTEBOOKS / f"{name}.py", NOTEBOOKS / f"{name}.ipynb")
     )
     assert script == notebook
-    assert [tags for *_, tags in notebook if tags] == [["parameters"]]  # nothing that nbval skips
+    # "hide-input" folds a cell's code on the website. Another tag might make nbval skip the cell.
+    tags = [tag for *_, tags in notebook for tag in tags or [] if tag != "hide-input"]
+    assert tags == ["parameters"]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -77,6 +77,39 @@ def test_a_notebook_shows_its_stored_figures_and_its_maths_and_can_be_searched(s
     assert "notebooks/01_theory" in (site / "searchindex.js").read_text(encoding="utf-8")
 
 
+def test_a_table_of_sentences_names_its_columns_in_each_row_for_a_phone(site):
+    page = BeautifulSoup((site / "docs/api.html").read_text(encoding="utf-8"), "html.parser")
+    seed = next(row for row in page.select("table.wordy tbody tr") if row.td.text == "seed")
+    assert [label.text for label in seed.select(".column-name")] == ["Default: ", "Meaning: "]
+
+
+def test_solutions_imports_and_tagged_code_are_folded_and_nothing_else_is(tmp_path):
+    code, text = nbformat.v4.new_code_cell, nbformat.v4.new_markdown_cell
+    printed = nbformat.v4.new_output("stream", text="seen_output")
+    cells = [
+        text("# First"),
+        code("import folded_import\nfrom a import (\n    b,\n)\n\nuse_style()"),
+        code("import a\nseen_beside_an_import = 1"),
+        code("folded_by_tag", metadata={"tags": ["hide-input"]}, outputs=[printed]),
+        text("## Exercises\n\nseen_question\n\n### Solution 1\n\nfolded_answer"),
+        code("folded_working"),
+        text("folded_moral\n\n## Solutions of a lasso\n\nseen_afterwards"),
+    ]
+    (tmp_path / "source/notebooks").mkdir(parents=True)
+    (tmp_path / "source/README.md").write_text("# Front\n")
+    notebook = nbformat.v4.new_notebook(cells=cells, metadata={"language_info": {"name": "python"}})
+    nbformat.write(notebook, tmp_path / "source/notebooks/00_first.ipynb")
+    run = build(tmp_path / "source", tmp_path / "built")
+    assert run.returncode == 0, run.stderr
+
+    site = tmp_path.resolve() / "built/html"
+    article = read_pages(site)[site / "notebooks/00_first.html"].article
+    folded = " ".join(part.extract().text for part in article.select("details:not([open])"))
+    assert len(re.findall("folded_", folded)) == 5 and "seen_" not in folded
+    assert len(re.findall("seen_", article.text)) == 4 and "folded_" not in article.text
+    assert "Solution 1" in article.text
+
+
 def test_each_kind_of_broken_link_is_caught(tmp_path):
     source = tmp_path / "source"
     for name in ("docs", "notebooks"):
