@@ -10,9 +10,20 @@
 # # The first stage: how are hundreds of lassos solved at once?
 #
 # [The theory notebook](01_theory.ipynb) found that each basis term needs its own propensity model
-# and its own outcome model, fitted by two special losses. Here we fit them. We write the simplest
-# solver that works, check madml's fast one against it, and then use the solutions to answer three
-# questions: what does the penalty do, what can go wrong, and how large should the penalty be?
+# and its own outcome model, fitted by two special losses. Two arms, three terms and two models make
+# 12 lassos. Choosing each penalty from ten candidates, on five splits of the data, can multiply
+# that by 50. Solved one after another, they would keep us waiting.
+#
+# This notebook builds a solver that takes them all together, and then puts it to work.
+#
+# 1. Write the simplest solver that is obviously right, for one lasso.
+# 2. Build a fast one for a whole batch, in five short steps, and check it against the first.
+# 3. Use it to see what the penalty does, and what can go wrong.
+# 4. Choose the penalty as the paper does.
+#
+# You need to know what a derivative and a matrix product are. You need not know PyTorch. Its
+# *tensors* are arrays much like NumPy's, except that they can live on a graphics card.
+# [The glossary](../docs/glossary.md) has the words that the notebooks share.
 
 # %% tags=["parameters"]
 device = "cpu"  # or "cuda"
@@ -22,11 +33,14 @@ seed = 0
 output_dir = "output/first_stage"
 
 # %%
+from typing import NamedTuple
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import linprog
+from torch import Tensor
 
 import madml
 from madml.notebook import COLOURS, save_figure, use_style
@@ -45,13 +59,19 @@ use_style()
 #
 # A lasso charges the same price for every coefficient, which is fair only if the controls are on
 # one scale. So we give each a mean of 0 and a variance of 1. The matrix `Z` holds them, after a
-# column of ones for the intercept.
+# column of ones for the intercept. The function `tensor` copies an array to the `device`, which is
+# where PyTorch will compute with it.
+
 
 # %%
+def tensor(values: object) -> Tensor:
+    return torch.tensor(np.array(values), dtype=torch.float64, device=device)
+
+
 design = PaperDesign("S1", rows, controls)
 data = design.draw(np.random.default_rng(seed))
-raw, D, Y = data.drop(columns=["y", "d"]), data.d.to_numpy(), data.y.to_numpy()
-Z = np.column_stack([np.ones(rows), (raw - raw.mean()) / raw.std(ddof=0)])
+raw, D, Y = data.drop(columns=["y", "d"]), tensor(data.d), tensor(data.y)
+Z = tensor(np.column_stack([np.ones(rows), (raw - raw.mean()) / raw.std(ddof=0)]))
 print(f"{rows} rows, of which {D.sum():.0f} are treated, and {controls} controls")
 
 # %% [markdown]
@@ -60,8 +80,8 @@ print(f"{rows} rows, of which {D.sum():.0f} are treated, and {controls} controls
 # models attend to its own part of the range. Each row of `P` holds one term.
 
 # %%
-t = ((data.x - data.x.min()) / np.ptp(data.x)).to_numpy()
-P = np.array([(1 - t) ** 2, 2 * t * (1 - t), t**2])
+place = (data.x - data.x.min()) / np.ptp(data.x)  # from 0 to 1
+P = tensor([(1 - place) ** 2, 2 * place * (1 - place), place**2])
 
 # %% [markdown]
 # ## The propensity lasso
@@ -87,83 +107,308 @@ P = np.array([(1 - t) ** 2, 2 * t * (1 - t), t**2])
 
 
 # %%
-def score(p: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-    return p * (1 - D - D * np.exp(-Z @ gamma))
+def score(p: Tensor, gamma: Tensor) -> Tensor:
+    return p * (1 - D - D * torch.exp(-Z @ gamma))
 
 
 # %% [markdown]
-# ### A ten-line solver
+# A penalty is easiest to read as a share of $\lambda_{\max}$, the smallest penalty that keeps every
+# control out. With no controls, the propensity is the term's share of treated rows. A control is
+# worth adding if its gradient there exceeds the penalty, so $\lambda_{\max}$ is the largest of
+# those gradients.
+
+# %%
+penalised = tensor(np.arange(1 + controls) > 0)  # 0 for the intercept, and 1 for each control
+intercept_only = torch.logit(P @ D / P.sum(1))[:, None] * (1 - penalised)
+scores = torch.stack([score(p, gamma) for p, gamma in zip(P, intercept_only)])
+lambda_max = (scores @ Z / rows).abs().amax(1)
+print("lambda_max for each term:", lambda_max.cpu().numpy().round(3))
+
+# %% [markdown]
+# ## A ten-line solver
 #
-# The absolute value has a corner at zero, so we cannot just follow the gradient. *Proximal gradient
-# descent* deals with the two parts in turn. It takes a small step down the loss. Then it pulls each
-# coefficient a fixed distance towards zero, and stops it there if it would cross. That stop is why
-# a lasso gives exact zeros.
+# The absolute value has a corner at zero, so we cannot just follow the gradient $g$. *Proximal
+# gradient descent* deals with the two parts in turn. It takes a step of length $t$ down the loss.
+# Then it pulls each coefficient a fixed distance towards zero, and stops it there if it would
+# cross. That stop is why a lasso gives exact zeros. The pull is called *soft thresholding*, $S$:
+#
+# $$
+# \gamma \leftarrow S(\gamma - t g, \, t \lambda),
+# \qquad S(a, b) = \operatorname{sign}(a) \max(|a| - b, 0).
+# $$
 
 
 # %%
-def simple_solver(p: np.ndarray, penalty: float, step: float = 0.3) -> np.ndarray:
-    gamma = np.zeros(Z.shape[1])
-    pull = step * penalty * (np.arange(len(gamma)) > 0)  # the intercept is not pulled
+def soft(a: Tensor, b: Tensor) -> Tensor:
+    return a.sign() * (a.abs() - b).clamp(min=0)
+
+
+def simple_solver(p: Tensor, penalty: float, t: float = 0.3) -> Tensor:
+    """Return the coefficients after every step. The last row is the solution."""
+    visited = [torch.zeros_like(penalised)]
     for _ in range(200_000):
-        moved = gamma - step * score(p, gamma) @ Z / rows
-        gamma, previous = np.sign(moved) * np.maximum(np.abs(moved) - pull, 0), gamma
-        if np.abs(gamma - previous).max() < 1e-10:
-            return gamma
+        gamma = visited[-1]
+        visited.append(soft(gamma - t * score(p, gamma) @ Z / rows, t * penalty * penalised))
+        if (visited[-1] - gamma).abs().max() < 1e-10:
+            return torch.stack(visited)
     raise RuntimeError("No convergence: raise the penalty or shorten the step.")
 
 
+# %%
+slow = [simple_solver(p, 0.5 * largest) for p, largest in zip(P, lambda_max)]
+print("Controls selected for each term:", [int(steps[-1, 1:].count_nonzero()) for steps in slow])
+print("Steps, to the nearest hundred:", [round(len(steps), -2) for steps in slow])
+
 # %% [markdown]
-# ### Many lassos at once
+# This solver is easy to trust, and slow for two reasons. It takes many steps. And each step is a
+# handful of operations so small that calling them costs more than their arithmetic does. We mend
+# the second fault by *batching*, and the first by *Newton's method*.
 #
-# That solver is easy to trust but takes many small steps, and we need a lot of lassos. Two arms,
-# three terms and two models make 12. Choosing each penalty from ten candidates, on five splits of
-# the data, can multiply that by 50.
+# ## A solver for a whole batch
 #
-# What saves us is that they all use the same matrix `Z`. Keeping one arm, weighting by a term and
-# holding out some rows are all just choices of row weights. Each of madml's losses has the form
+# ### Step 1: many problems, one matrix product
 #
-# $$\sum_i w_i f(\gamma' z_i) + c' \gamma,$$
+# All our lassos use the same matrix `Z`. Keeping one arm, weighting by a term and holding out some
+# rows are all just choices of row weights. Write $z_i$ for row $i$ of `Z`, and $n$ for the number
+# of rows. Every propensity lasso then has an *objective* of the form
 #
-# where $z_i$ is row $i$ of `Z`, $w_i$ is its weight, $f$ is a fixed function and $c$ is a vector.
-# For the calibration loss, $f(\eta) = e^{-\eta}$ and $w_i = p_j D_i / n$, with $n$ the number of
-# rows. The untreated rows enter linearly, so they collapse into $c = E_n[p_j (1 - D) Z]$. A *batch*
-# of problems is a matrix of weights and a matrix of vectors $c$, with one row for each problem.
+# $$F(\gamma) = \sum_i w_i e^{-\gamma' z_i} + c' \gamma + \sum_l \lambda_l |\gamma_l|.$$
+#
+# The treated rows have the weights $w_i = p_j D_i / n$. The untreated rows enter linearly, so they
+# collapse into one vector, $c = E_n[p_j (1 - D) Z]$. Each coefficient has the penalty
+# $\lambda_l = \lambda$, except the intercept, which has none. So a problem is three vectors, and a
+# *batch* is three matrices with a row for each problem. Ours has the three terms at three
+# penalties each.
 
 
 # %%
-def on_device(*arrays: np.ndarray) -> list[torch.Tensor]:
-    """Copy arrays to where PyTorch will compute: the CPU, or a graphics card."""
-    return [torch.tensor(array, device=device) for array in arrays]
+class Batch(NamedTuple):
+    w: Tensor  # (problems, rows)
+    c: Tensor  # (problems, 1 + controls)
+    penalty: Tensor  # (problems, 1 + controls)
 
 
-def calibration(weights: np.ndarray) -> Calibration:
-    return Calibration(*on_device(Z.T, weights * D / rows, (weights * (1 - D)) @ Z / rows))
-
+p = P.repeat(3, 1)
+penalties = torch.cat([share * lambda_max for share in (0.5, 0.7, 0.9)])
+batch = Batch(p * D / rows, p * (1 - D) @ Z / rows, penalties[:, None] * penalised)
 
 # %% [markdown]
-# madml's solver uses *Newton's method*: it replaces the loss by a quadratic with the same gradient
-# and curvature, and jumps to the best point of that. Each of its steps does four things for the
-# whole batch.
+# The coefficients get a row for each problem too. Call $u_i = w_i e^{-\gamma' z_i}$ the row's
+# weighted *odds* against treatment. The gradient of the loss is
 #
-# 1. It gets every problem's gradient from one matrix product, and retires those that are solved.
-# 2. For each of the rest it picks a few controls to work on: those in the model, and those whose
-#    gradient most exceeds the penalty.
-# 3. It minimises the quadratic over those controls, and drops any whose coefficient would change
-#    sign.
-# 4. It shortens the step until the true objective falls.
+# $$g = c - \sum_i u_i z_i,$$
 #
-# A penalty is easiest to read as a share of $\lambda_{\max}$, the smallest penalty that keeps every
-# control out. We solve the three terms together at half of it, and compare the two solvers.
+# and one product with `Z` gives that sum for every problem. There is no loop over the problems, so
+# the number of calls is the same for nine of them as for nine hundred.
+
 
 # %%
-loss = calibration(P)
-penalties = 0.5 * largest_penalty(loss)
-gammas = solve(loss, penalties).coef.cpu().numpy()
-for p, penalty, gamma in zip(P, penalties.tolist(), gammas):
-    np.testing.assert_allclose(gamma, simple_solver(p, penalty), atol=1e-5)
-print("The two solvers agree. Controls selected for each term:", (gammas[:, 1:] != 0).sum(1))
+def odds(batch: Batch, gamma: Tensor) -> Tensor:
+    return batch.w * torch.exp(-gamma @ Z.T)
+
+
+def objective(batch: Batch, gamma: Tensor) -> Tensor:
+    return odds(batch, gamma).sum(1) + (batch.c * gamma + batch.penalty * gamma.abs()).sum(1)
+
+
+def gradient(batch: Batch, gamma: Tensor) -> Tensor:
+    return batch.c - odds(batch, gamma) @ Z
+
 
 # %% [markdown]
+# PyTorch can differentiate a function for us, which checks the algebra. At the starting point the
+# controls' coefficients are zero, where PyTorch takes the absolute value's slope to be zero too. So
+# it should find just the gradient of the loss.
+
+# %%
+start = intercept_only.repeat(3, 1)
+automatic = torch.func.grad(lambda gamma: objective(batch, gamma).sum())(start)
+torch.testing.assert_close(gradient(batch, start), automatic)
+
+# %% [markdown]
+# ### Step 2: know when to stop
+#
+# At a minimum, no coefficient can gain by moving. For a control in the model, the slopes of the
+# loss and of the penalty must cancel. For a control outside it, the loss must fall no faster than
+# the penalty would rise, so its gradient is at most $\lambda$ in size. These are the
+# *Karush-Kuhn-Tucker* (KKT) conditions. They say that this *violation* is zero for every $l$:
+#
+# $$
+# v_l =
+# \begin{cases}
+# g_l + \lambda_l \operatorname{sign}(\gamma_l) & \text{if } \gamma_l \ne 0, \\
+# S(g_l, \lambda_l) & \text{if } \gamma_l = 0.
+# \end{cases}
+# $$
+
+
+# %%
+def violation(batch: Batch, gamma: Tensor) -> Tensor:
+    g = gradient(batch, gamma)
+    return torch.where(gamma != 0, g + batch.penalty * gamma.sign(), soft(g, batch.penalty))
+
+
+# %% [markdown]
+# The violation does two jobs. Its size says how far a problem is from solved. It is also the slope
+# of the whole objective, penalty included, so a coefficient should move against its sign.
+#
+# ### Step 3: work on a few controls
+#
+# Newton's method solves a linear system with an unknown for each coefficient, which is costly with
+# thousands of controls. But most coefficients are zero, have no violation, and can be left alone.
+# So each problem gets a *working set*: the controls in its model, and about ten more with the
+# largest violations.
+#
+# A tensor is rectangular, so every problem's set must have the same length. A problem that needs
+# fewer controls is padded with others, which we mark as *pinned* at zero.
+
+
+# %%
+def working_set(gamma: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the columns that each problem works on, and which of them are only padding."""
+    in_model = (gamma != 0) | (penalised == 0)
+    length = min(int(in_model.sum(1).max()) + 10, 1 + controls)
+    priority, columns = torch.where(in_model, torch.inf, v.abs()).topk(length)
+    return columns, priority == 0
+
+
+# %%
+columns, padding = working_set(start, violation(batch, start))
+print("Length of each working set:", columns.shape[1])
+print("Of which not padding:", (~padding).sum(1).tolist())
+
+# %% [markdown]
+# The higher penalties come last, and few controls want to enter under them. The sets are chosen
+# again at every step, so a control that was overlooked gets its turn later.
+#
+# ### Step 4: jump to the bottom of a quadratic
+#
+# A gradient says which way is down, but not how far to go. The *Hessian* $H$, the matrix of second
+# derivatives, says how fast the slope changes. For as long as no coefficient changes sign the
+# penalty is linear, and a step $\delta$ changes the objective by about
+#
+# $$v' \delta + \tfrac12 \delta' H \delta, \qquad H = \sum_i u_i z_i z_i'.$$
+#
+# This quadratic is lowest where $H \delta = -v$. For a pinned coefficient we replace its equation
+# by $\delta_l = -\gamma_l$, which takes it to zero. Given a stack of systems, PyTorch solves them
+# all in one call.
+
+
+# %%
+def lowest_point(H: Tensor, v: Tensor, gamma: Tensor, pinned: Tensor) -> Tensor:
+    identity = torch.eye(H.shape[1], dtype=H.dtype, device=device)
+    system = torch.where(pinned[:, :, None], identity, H)
+    delta = torch.linalg.solve(system, torch.where(pinned, -gamma, -v))
+    return torch.where(pinned, -gamma, delta)  # so that rounding cannot spoil an exact zero
+
+
+# %% [markdown]
+# The step may carry a coefficient across zero, where the penalty has its corner and the quadratic
+# no longer holds. We pin any such coefficient at zero and solve again, until none crosses. This
+# takes the place of soft thresholding, and makes the method a *proximal Newton* method. A
+# coefficient that is zero now must keep to the side that its violation points to.
+
+
+# %%
+def newton_step(batch: Batch, gamma: Tensor, v: Tensor) -> Tensor:
+    columns, pinned = working_set(gamma, v)
+    z = Z.T[columns]  # (problems, working set, rows)
+    H = (z * odds(batch, gamma)[:, None, :]) @ z.mT
+    side = torch.where(gamma != 0, gamma.sign(), -v.sign()) * penalised
+    now, slope, side = (values.gather(1, columns) for values in (gamma, v, side))
+    while True:
+        delta = lowest_point(H, slope, now, pinned)
+        crossing = (now + delta) * side < 0
+        if not crossing.any():
+            return torch.zeros_like(gamma).scatter(1, columns, delta)
+        pinned = pinned | crossing
+
+
+# %% [markdown]
+# ### Step 5: make sure that the objective falls
+#
+# The quadratic is only an approximation, so a full step can overshoot. A *line search* halves the
+# step until the objective stops rising. Each problem has its own length $t$, and `torch.where`
+# plays the part of an `if` for each of them. Now and then, pinning several coefficients at once
+# leaves a step that points uphill, $v' \delta \ge 0$. That problem takes the simple solver's kind
+# of step instead.
+
+
+# %%
+def descend(batch: Batch, gamma: Tensor, v: Tensor) -> Tensor:
+    delta = newton_step(batch, gamma, v)
+    simple = soft(gamma - gradient(batch, gamma), batch.penalty) - gamma
+    delta = torch.where((v * delta).sum(1, keepdim=True) < 0, delta, simple)
+    t, ceiling = torch.ones_like(gamma[:, 0]), objective(batch, gamma) + 1e-14  # for rounding
+    while not (lower := objective(batch, gamma + t[:, None] * delta) <= ceiling).all():
+        t = torch.where(lower, t, t / 2)
+    return gamma + t[:, None] * delta
+
+
+# %% [markdown]
+# ### The whole solver
+#
+# It remains to repeat. Easy problems finish early, and we take them out of the batch so that they
+# cost nothing more.
+
+
+# %%
+def batched_solver(batch: Batch, gamma: Tensor) -> Tensor:
+    """Return the coefficients after every step, as (steps, problems, 1 + controls)."""
+    visited = [gamma]
+    for _ in range(100):
+        gamma = visited[-1].clone()
+        v = violation(batch, gamma)
+        if not v.isfinite().all():  # the coefficients have run away
+            break
+        live = v.abs().amax(1) > 1e-9
+        if not live.any():
+            return torch.stack(visited)
+        gamma[live] = descend(Batch(*(part[live] for part in batch)), gamma[live], v[live])
+        visited.append(gamma)
+    raise RuntimeError("No convergence: raise the penalty.")
+
+
+# %% [markdown]
+# We check it twice. The first three problems are those that the ten-line solver took. And all nine
+# can go to [`madml.solver`](../docs/solver.md), whose `Calibration` loss takes the same $w$ and
+# $c$.
+
+# %%
+fast = batched_solver(batch, start)
+gammas = fast[-1]
+torch.testing.assert_close(gammas[:3], torch.stack([x[-1] for x in slow]), atol=1e-5, rtol=0)
+
+by_madml = solve(Calibration(Z.T, batch.w, batch.c), penalties)
+assert by_madml.converged.all()
+torch.testing.assert_close(gammas, by_madml.coef, atol=1e-5, rtol=0)
+print(f"All three solvers agree. Ours took {len(fast) - 1} steps for the whole batch.")
+
+# %% tags=["hide-input"]
+figure, ax = plt.subplots()
+for term, steps in enumerate(slow):
+    problem = Batch(*(part[term] for part in batch))
+    worst = violation(problem, steps).abs().amax(1).cpu()
+    (simple,) = ax.loglog(np.arange(1, len(worst)), worst[1:], "--", color=COLOURS[3])
+worst = torch.stack([violation(batch, gamma).abs().amax(1) for gamma in fast[1:]]).cpu()
+newton = ax.loglog(np.arange(1, len(fast)), worst.clamp(min=1e-16), "o-", color="black", lw=0.8)
+plt.setp(newton, markersize=3)
+ax.set(xlabel="Steps taken", ylabel="Largest violation, $|v_l|$", ylim=(1e-9, 1))
+labels = ["Proximal gradient: three problems, in turn", "Proximal Newton: nine problems, at once"]
+figure.legend([simple, newton[0]], labels, loc="outside upper center", ncols=2)
+_ = save_figure(figure, output_dir, "first_stage_convergence")
+
+# %% [markdown]
+# The simple solver removes a small share of its error at each step. Near the solution, Newton's
+# method *squares* its error, so the number of correct digits doubles at each step and the black
+# lines plunge. A Newton step costs more, but the working set keeps it cheap, and the whole batch
+# shares each call.
+#
+# madml's solver is these five steps with more care. It keeps each product that it will need again,
+# copes with collinear controls, and notices a problem that has no minimum. It also takes other
+# losses, since only the function $e^{-\gamma' z}$ and its two derivatives need to change. We use it
+# from here on, and [the performance notebook](07_performance.ipynb) times it.
+#
 # ## The outcome lasso
 #
 # The outcome model is $m = \alpha' Z$, fitted by least squares on the treated rows. Each row is
@@ -184,16 +429,15 @@ print("The two solvers agree. Controls selected for each term:", (gammas[:, 1:] 
 
 # %%
 shares = np.geomspace(1, 0.02, 50)
-middle = np.tile(P[1], (len(shares), 1))
-odds = middle * D * np.exp(-Z @ gammas[1]) / rows
+middle = P[1].repeat(len(shares), 1) / rows
 losses = {
-    "Propensity": calibration(middle),
-    "Outcome": Squared(*on_device(Z.T, odds, -odds * Y @ Z)),
+    "Propensity": Calibration.from_data(Z[:, 1:], D, weights=middle),
+    "Outcome": Squared.from_data(Z[:, 1:], Y, weights=middle * D * torch.exp(-Z @ gammas[1])),
 }
-paths = {name: solve(x, largest_penalty(x) * on_device(shares)[0]) for name, x in losses.items()}
+paths = {name: solve(x, largest_penalty(x) * tensor(shares)) for name, x in losses.items()}
 coefs = {name: x.coef.where(x.converged[:, None], torch.nan).cpu() for name, x in paths.items()}
 
-# %%
+# %% tags=["hide-input"]
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharex=True)
 for ax, (name, coef) in zip(axes, coefs.items()):
     noise = ax.semilogx(shares, coef[:, 7:], color="0.75", linewidth=0.7)
@@ -209,7 +453,7 @@ _ = save_figure(figure, output_dir, "first_stage_paths")
 # %% [markdown]
 # The table gives the share of $\lambda_{\max}$ at which each control first enters.
 
-# %%
+# %% tags=["hide-input"]
 entry = pd.DataFrame(
     {name: (shares[:, None] * (x[:, 1:].abs() > 0).numpy()).max(0) for name, x in coefs.items()},
     index=raw.columns,
@@ -234,11 +478,8 @@ entry.map(lambda share: f"{share:.2f}" if share else "never")
 #
 # ## A solution is a set of balancing weights
 #
-# At a minimum, no coefficient can gain by moving. For a control outside the model, the loss must
-# fall more slowly than the penalty would rise, so its gradient is at most $\lambda$ in size. For a
-# control in the model the two cancel, so its gradient is exactly $\lambda$ in size. These are the
-# *Karush-Kuhn-Tucker* (KKT) conditions, and madml's solver stops when they hold.
-#
+# The KKT conditions of step 2 say that no control's gradient exceeds $\lambda$ in size, and that a
+# control in the model reaches it exactly.
 # For the calibration loss they have a plain meaning. Since $1 / \pi = 1 + e^{-\gamma' Z}$, the
 # score is $p_j (1 - D / \pi)$, and the condition for control $Z_l$ reads
 #
@@ -250,24 +491,23 @@ entry.map(lambda share: f"{share:.2f}" if share else "never")
 
 # %%
 penalty = float(penalties[1])
-constant, fitted = P[1] @ D / P[1].sum(), 1 / (1 + np.exp(-Z @ gammas[1]))
-before, after = ((P[1] * (D / pi - 1)) @ Z[:, 1:] / rows for pi in (constant, fitted))
-assert np.abs(after).max() <= penalty + 1e-8
-np.testing.assert_allclose(np.abs(after[gammas[1, 1:] != 0]), penalty, atol=1e-8)
+before, after = (-score(P[1], gamma) @ Z[:, 1:] / rows for gamma in (start[1], gammas[1]))
+assert after.abs().max() <= penalty + 1e-8
+assert ((after[gammas[1, 1:] != 0].abs() - penalty).abs() <= 1e-8).all()
 
-# %%
+# %% tags=["hide-input"]
 figure, ax = plt.subplots()
 places = np.arange(1, controls + 1)
 ax.axhspan(-penalty, penalty, color="0.92", label=r"Allowed by the penalty, $\pm\lambda$")
-ax.plot(places, before, "x", color=COLOURS[3], label="Before weighting")
-ax.plot(places, after, "o", color="black", markersize=3.5, label="After weighting")
+ax.plot(places, before.cpu(), "x", color=COLOURS[3], label="Before weighting")
+ax.plot(places, after.cpu(), "o", color="black", markersize=3.5, label="After weighting")
 ax.set(xlabel="Control (the first six matter)", ylabel="Imbalance under the middle term")
 ax.legend()
 _ = save_figure(figure, output_dir, "first_stage_balance")
 
 # %% [markdown]
-# The worst imbalances are pulled in to the edge of the band, and no further. For the controls that
-# matter, what remains is all on one side, and it is left for the outcome model to correct.
+# The worst imbalances are pulled in to the edge of the grey strip, and no further. For the
+# controls that matter, what remains is all on one side, and is left for the outcome model to mend.
 #
 # ## A loss with no minimum
 #
@@ -283,7 +523,7 @@ _ = save_figure(figure, output_dir, "first_stage_balance")
 # row and, last, the bound on the imbalances, which we minimise.
 
 # %%
-treated, goal = Z[D == 1].T, (P[1] * (1 - D)) @ Z / rows
+treated, goal = Z[D == 1].T.cpu().numpy(), batch.c[1].cpu().numpy()
 bound = -np.ones((controls, 1))
 least_imbalance = linprog(
     np.r_[np.zeros(treated.shape[1]), 1],
@@ -294,19 +534,19 @@ least_imbalance = linprog(
 ).fun
 
 # %%
-threshold = least_imbalance / float(largest_penalty(loss)[1])
+threshold = least_imbalance / float(lambda_max[1])
 assert (paths["Propensity"].unbounded.cpu().numpy() == (shares < threshold)).all()
 print(f"No minimum below {threshold:.3f} of lambda_max, by both methods.")
 
 # %% [markdown]
-# That is where the path ended. madml never returns numbers from such a problem. It strikes the
-# penalty from a list of candidates, or raises it with a warning if a rule chose it. If you fixed
-# the penalty yourself, it refuses:
+# That is where the path ended. The paper's estimator in madml never returns numbers from such a
+# problem. It strikes the penalty from a list of candidates, or raises it with a warning if a rule
+# chose it. If you fixed the penalty yourself, it refuses:
 
 # %%
-options = design.arguments() | {"method": "paper", "device": device, "progress": False}
+options = design.arguments() | {"device": device, "progress": False}
 try:
-    madml.fit(data, **options, penalty=(0.001, 0.1))
+    madml.fit(data, **options, method="paper", penalty=(0.001, 0.1))
 except madml.OverlapError as error:
     print(error)
 
@@ -335,24 +575,39 @@ except madml.OverlapError as error:
 # our earlier fit as the pilot.
 
 # %%
-multipliers = np.random.default_rng([seed, 1]).normal(size=(10_000, rows))
-chance_gradients = (multipliers * score(P[1], gammas[1])) @ Z[:, 1:] / rows
-by_hand = 1.1 * np.quantile(np.abs(chance_gradients).max(1), 0.95)
+e = tensor(np.random.default_rng([seed, 1]).normal(size=(10_000, rows)))
+chance_gradients = (e * score(P[1], gammas[1])) @ Z[:, 1:] / rows
+largest_by_chance = chance_gradients.abs().amax(1)
+by_hand = 1.1 * float(largest_by_chance.quantile(0.95))
+
+# %% tags=["hide-input"]
+figure, ax = plt.subplots()
+ax.hist(largest_by_chance.cpu().numpy(), bins=60, color="0.75", label="10,000 imitated samples")
+ax.axvline(by_hand, color="black", label=r"The penalty, $\lambda$")
+ax.axvline(float(lambda_max[1]), color=COLOURS[3], linestyle="--", label=r"$\lambda_{\max}$")
+ax.set(xlabel="Largest gradient that chance gives to any control", ylabel="Number of samples")
+figure.legend(loc="outside upper center", ncols=3)
+_ = save_figure(figure, output_dir, "first_stage_bootstrap")
 
 # %% [markdown]
-# madml draws other random numbers, so the two should agree to within a percent or two.
+# The penalty lies beyond nearly everything that chance can do, so noise controls stay out. But with
+# so few rows it is also a large share of $\lambda_{\max}$. Look back at the paths to see how far
+# that shrinks the controls that matter. The rule is cautious, and shrinkage is its price.
+#
+# We can give madml the same pilot. It draws other random numbers, so its penalty should agree with
+# ours to within a percent or two.
 
 
 # %%
 def middle_term(rule: object) -> pd.Series:
     """Fit the paper's estimator, and describe the lassos of the treated arm's middle term."""
-    fit = madml.fit(data, **options, penalty=rule, seed=seed)
+    fit = madml.fit(data, **options, method="paper", penalty=rule, seed=seed)
     return fit.diagnostics().query("arm == 1 and term == 1").iloc[0]
 
 
-by_madml = middle_term(madml.Bootstrap(pilot=(penalty, 0.2))).propensity_penalty
-np.testing.assert_allclose(by_hand, by_madml, rtol=0.03)
-print(f"By hand: {by_hand:.3f}. By madml: {by_madml:.3f}.")
+chosen = middle_term(madml.Bootstrap(pilot=(penalty, 0.2))).propensity_penalty
+np.testing.assert_allclose(by_hand, chosen, rtol=0.03)
+print(f"By hand: {by_hand:.3f}. By madml: {chosen:.3f}.")
 
 # %% [markdown]
 # The outcome's penalty is found in the same way, from its score
@@ -362,7 +617,7 @@ print(f"By hand: {by_hand:.3f}. By madml: {by_madml:.3f}.")
 
 # %%
 rules = {
-    "Bootstrap, cross-validated pilots (the default)": madml.Bootstrap(),
+    "Bootstrap, cross-validated pilots": madml.Bootstrap(),
     "Bootstrap, fixed pilots": madml.Bootstrap(pilot=(0.2, 0.2)),
     "Bootstrap, unpenalised pilots": madml.Bootstrap(pilot=0),
     "Cross-validated": madml.CrossValidated(),
@@ -370,41 +625,49 @@ rules = {
     "Fixed": (0.2, 0.2),
 }
 shown = ["propensity_penalty", "outcome_penalty", "controls_selected", "effective_rows"]
-print(f"The propensity's lambda_max is {float(largest_penalty(loss)[1]):.3f}.")
+print(f"The propensity's lambda_max is {float(lambda_max[1]):.3f}.")
 pd.DataFrame({name: middle_term(x)[shown] for name, x in rules.items()}).T.astype(float).round(3)
 
 # %% [markdown]
-# Three things stand out.
+# Three things are worth knowing when you read the table.
 #
-# - Cross-validation penalises less than the bootstrap. It aims to predict well, and will accept
-#   some noise controls in return for less shrinkage.
-# - Unpenalised pilots give the default's result. With this many controls they have no solution, so
-#   cross-validated pilots stand in, and the fit's summary says so.
-# - The penalty chosen from the appendix's candidates is above the propensity's $\lambda_{\max}$, so
-#   that model is only an intercept. This is why madml's candidates run down from each problem's
-#   own $\lambda_{\max}$.
+# - Cross-validation tends to penalise less than the bootstrap. It aims to predict well, and will
+#   accept some noise controls in return for less shrinkage.
+# - With this many controls, unpenalised pilots have no solution. Cross-validated pilots stand in,
+#   so that row repeats the first, and the fit's summary says so.
+# - The appendix's candidates take no account of $\lambda_{\max}$, and any penalty above it leaves a
+#   model with only an intercept. This is why madml's candidates run down from each problem's own
+#   $\lambda_{\max}$.
 #
 # The choice matters: [the simulations](04_simulations.ipynb) show that it changes how often the
 # paper's bands hold the truth.
 #
 # ## Exercises
 #
-# 1. Use the KKT conditions to find a formula for the propensity's $\lambda_{\max}$, and check it.
+# 1. Cross-validation needs the middle term's lasso five times, each without one fold of the rows.
+#    Pose those five problems as one `Batch`, and solve them without changing the solver. Which
+#    controls does every fit select?
 # 2. Show that the inverse propensity weights add up to the right total at any penalty:
 #    $E_n[p_j D / \hat\pi_j] = E_n[p_j]$.
-# 3. Better balance has a price. Rows with weights $v$ are as precise as
-#    $(\sum v)^2 / \sum v^2$ equally weighted rows. How does that number change along the
-#    propensity's path, for the weights $v = p_j D / \hat\pi_j$?
+# 3. Better balance has a price. Rows with weights $a$ are as precise as
+#    $(\sum a)^2 / \sum a^2$ equally weighted rows. How does that number change along the
+#    propensity's path, for the weights $a = p_j D / \hat\pi_j$?
+# 4. Along a path, the solution at one penalty is a good place to start from for the next. This is
+#    called a *warm start*. How many steps does it save when every penalty in our batch falls by 2%?
 #
 # ### Solution 1
 #
-# With every control out, the propensity is a constant, and the weights are equal. That is a
-# solution as long as no control's imbalance exceeds the penalty. So $\lambda_{\max}$ is the largest
-# imbalance before weighting: the highest cross in the last figure.
+# Leaving a row out is giving it a weight of zero. The weights that remain add up to about four
+# fifths of the whole, so we lower the penalty in proportion. Only controls with a strong signal
+# survive the loss of any fifth of the rows.
 
 # %%
-print(f"By the formula: {np.abs(before).max():.5f}")
-print(f"By madml: {float(largest_penalty(loss)[1]):.5f}")
+fold = np.arange(rows) % 5
+p = P[1] * tensor([fold != held_out for held_out in range(5)])
+folds = Batch(p * D / rows, p * (1 - D) @ Z / rows, 0.8 * penalty * penalised.repeat(5, 1))
+selected = (batched_solver(folds, start[1].repeat(5, 1))[-1, :, 1:] != 0).cpu().numpy()
+print("Selected by every fit:", ", ".join(raw.columns[selected.all(0)]))
+print("Others selected by at least one:", (selected.any(0) & ~selected.all(0)).sum())
 
 # %% [markdown]
 # ### Solution 2
@@ -414,9 +677,10 @@ print(f"By madml: {float(largest_penalty(loss)[1]):.5f}")
 # it at every penalty on the path that has a solution.
 
 # %%
-solved = paths["Propensity"].converged.cpu().numpy()
-weights = P[1] * D * (1 + np.exp(-coefs["Propensity"].numpy()[solved] @ Z.T))
-np.testing.assert_allclose(weights.mean(1), P[1].mean(), rtol=1e-6)
+path = paths["Propensity"]
+solved = path.converged.cpu().numpy()
+weights = (P[1] * D * (1 + torch.exp(-path.coef[path.converged] @ Z.T))).cpu().numpy()
+np.testing.assert_allclose(weights.mean(1), float(P[1].mean()), rtol=1e-6)
 print(f"It holds at all {solved.sum()} penalties.")
 
 # %% [markdown]
@@ -432,6 +696,18 @@ table = pd.DataFrame({"Share of lambda_max": shares[solved].round(2), "Effective
 table.iloc[::4].round({"Effective rows": 0}).set_index("Share of lambda_max").T
 
 # %% [markdown]
+# ### Solution 4
+#
+# A warm start begins close to the solution, with nearly the right working set. That is where
+# Newton's method is at its best. It is why madml walks down a path one penalty after another, and
+# batches over the terms and the folds.
+
+# %%
+lowered = Batch(batch.w, batch.c, 0.98 * batch.penalty)
+for name, gamma in {"the intercept alone": start, "the last solution": gammas}.items():
+    print(f"From {name}: {len(batched_solver(lowered, gamma)) - 1} steps")
+
+# %% [markdown]
 # ## References
 #
 # [The references page](../docs/references.md) has full citations.
@@ -441,5 +717,6 @@ table.iloc[::4].round({"Effective rows": 0}).set_index("Share of lambda_max").T
 # - Chetverikov and Sørensen (2025) for the bootstrap after cross-validation.
 #
 # Set `device = "cuda"` to run all of this on a graphics card. Random numbers are drawn on the CPU,
-# so the results should not change, but that path has not been run on such hardware.
+# so the results should not change. That path has not been run on such hardware, and
+# [one command](../docs/install.md#checking-a-gpu) checks it on yours.
 # [The next notebook](03_second_stage.ipynb) turns these fits into a curve with a band.
