@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 USERS_PATH := $(PATH)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: install run lab test site notebooks peers simulations benchmark real-data
+.PHONY: install run lab test site notebooks peers simulations benchmark real-data check-gpu
 
 # The Python that judges .venv must not come from .venv.
 install:
@@ -51,11 +51,18 @@ simulations: install
 		-p rerun True --log-output
 	cp output/simulations/*.parquet data/
 
+# This starts from the .py, since a new measurement must be stored before the .ipynb can show it.
 benchmark: peers
 	@mkdir -p output/performance
-	$(BIN)/papermill notebooks/07_performance.ipynb output/performance/performance.ipynb \
-		-p measure True $(if $(ACIC),-p acic_folder "$(ACIC)") --log-output
+	$(BIN)/jupytext --to ipynb --output - notebooks/07_performance.py > output/performance/source.ipynb
+	$(BIN)/papermill output/performance/source.ipynb output/performance/performance.ipynb \
+		-p measure True -p keep_solver_times $(if $(SOLVER),False,True) \
+		$(if $(ACIC),-p acic_folder "$(ACIC)") --log-output
 	cp output/performance/performance.json data/
+	$(BIN)/python .ci/build_notebooks.py 07
+
+check-gpu: install
+	$(BIN)/python .ci/check_gpu.py $(OPTIONS)
 
 real-data: peers
 	@mkdir -p output/real_data

@@ -9,14 +9,21 @@
 # %% [markdown]
 # # Performance: how fast is a fit, and how far does it scale?
 #
-# One CATE fit is hundreds of lasso problems. We time the solver against R's glmnet, and a whole fit
-# against DoubleML and against madml's first release, side by side in one run. Then we make the
-# machine busy, and grow the data.
+# An analysis is seldom one fit. We try another variable, drop some doubtful rows, or simulate a
+# design a thousand times, and so the time of a fit decides how much checking gets done. This
+# notebook asks three questions.
 #
-# By default the notebook shows stored measurements. With `measure = True`, which is what
-# `make benchmark` sets, it measures again on `device`, and skips a peer that is not installed. The
-# peers are R's `glmnet` (on Debian, `r-cran-glmnet`) and madml's `peers` extra. Measuring needs a
-# quiet Unix machine, about 5 GB and a quarter of an hour.
+# 1. Is a whole fit faster than the usual alternative, the DoubleML package?
+# 2. How do time and memory grow with the rows, the controls and the basis terms?
+# 3. Is [the batched solver](02_first_stage.ipynb) faster than the standard one, R's glmnet?
+#
+# The notebook shows stored measurements, and every figure in it is printed from them. They were
+# made on a CPU. madml also has a path for CUDA graphics cards, but **it is untried on hardware**.
+# [One command](../docs/install.md#checking-a-gpu) checks and times it on yours.
+#
+# With `measure = True`, which is what `make benchmark` sets, the notebook measures again on
+# `device`, and skips a peer that is not installed. The peers are R's `glmnet` (on Debian,
+# `r-cran-glmnet`) and madml's `peers` extra. Measuring needs a quiet Unix machine and about 5 GB.
 
 # %% tags=["parameters"]
 measure = False
@@ -24,6 +31,7 @@ device = "cpu"  # or "cuda"
 acic_folder = ""  # the ACIC 2016 data, laid out as for notebook 08; by default, causallib's copy
 rehearse = False  # measure on tiny data, only to check that every section runs
 peer_replications = 0  # if positive, also measure the coverage of DoubleML's band and of ours
+keep_solver_times = False  # reuse the solver's stored times, if made on this hardware
 output_dir = "output/performance"
 
 # %%
@@ -37,7 +45,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from importlib import metadata, util
 from itertools import product
 from pathlib import Path
@@ -50,45 +58,27 @@ import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
 import madml
-from madml.notebook import data_file, save_figure, use_style
+from madml.notebook import COLOURS, data_file, save_figure, use_style
 from madml.simulation import PaperDesign
 from madml.solver import Calibration, largest_penalty, solve
 
 use_style()
 
 # %% [markdown]
-# Each section defines a measurement, and `recorded` either runs it or looks it up. A run keeps its
-# finished sections in `unfinished.json` in the output folder, and resumes from there if it was
-# interrupted. Delete that file to start afresh.
+# ## How to time a program fairly
 #
-# Every program is warmed up before it is timed. A machine speeds up and slows down, so rivals take
-# turns for several rounds, and each gets its median. The largest cases get one round. A ratio is
-# the first time in its row over a later one.
+# A stopwatch is easy to fool, so we keep to three rules.
+#
+# - **Warm up.** A first call pays for loading code and starting workers, so we do not time it.
+# - **Take turns.** A machine speeds up and slows down. Rivals therefore alternate for several
+#   rounds, and each gets its median. The largest cases get one round.
+# - **Time the whole job.** A fit's time runs from a DataFrame to a curve with its uniform band.
+#
+# Even so, times wander from run to run. Trust a ratio within one table more than a time, and do not
+# make much of a difference of a tenth.
+
 
 # %%
-folder, stored = Path(output_dir).resolve(), data_file("performance.json").resolve()
-unfinished = folder / "unfinished.json"
-results = {} if measure else json.loads(stored.read_text())
-if measure:
-    folder.mkdir(parents=True, exist_ok=True)
-    settings = [device, acic_folder, rehearse, peer_replications]
-    earlier = json.loads(unfinished.read_text()) if unfinished.exists() else {}
-    if earlier.get("settings") == settings:
-        results = earlier["results"]
-        print("Resuming after:", ", ".join(results))
-
-
-def recorded(measurement: Callable[[], list[dict]]) -> pd.DataFrame:
-    name, start = measurement.__name__, time.perf_counter()
-    if measure and name not in results:
-        results[name] = measurement()
-        draft = folder / "draft.json"  # so that an interruption cannot leave half a file
-        draft.write_text(json.dumps({"settings": settings, "results": results}))
-        draft.replace(unfinished)
-        print(f"Measured {name} in {time.perf_counter() - start:.0f} s.")
-    return pd.DataFrame(results.get(name, []))
-
-
 def seconds(work: Callable[[], object], repeats: int = 1, warm_up: bool = False) -> float:
     times = []
     for _ in range(warm_up + repeats):
@@ -106,11 +96,44 @@ def in_turns(timers: dict[str, Callable[[], float]], rounds: int) -> dict[str, f
     return {f"{name} (ms)": 1000 * median for name, median in zip(timers, times.median())}
 
 
-def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the first time over each of the others. A skipped peer leaves an empty table."""
-    times = [name for name in table if name.endswith("(ms)")]
-    ratios = {name.replace("(ms)", "(ratio)"): table[times[0]] / table[name] for name in times[1:]}
-    return table.assign(**ratios).round(dict.fromkeys(times, 1) | dict.fromkeys(ratios, 2))
+# %%
+def band(data: pd.DataFrame, **options: object) -> pd.DataFrame:
+    roles = {"outcome": "y", "treatment": "d", "by": "x", "controls": list(data.columns[2:])}
+    with warnings.catch_warnings(action="ignore"):  # of overlap, which is beside the point here
+        return madml.fit(data, **roles, device=device, progress=False, **options).cate()
+
+
+# %% [markdown]
+# Each section below defines a measurement, and `recorded` either runs it or looks it up by name. A
+# run keeps its finished sections in `unfinished.json` in the output folder, and resumes from there
+# if it was interrupted. Delete that file to start afresh. The first section notes the hardware.
+
+# %% tags=["hide-input"]
+folder, stored = Path(output_dir).resolve(), data_file("performance.json").resolve()
+unfinished = folder / "unfinished.json"
+results = {} if measure else json.loads(stored.read_text())
+if measure:
+    folder.mkdir(parents=True, exist_ok=True)
+    settings = [device, acic_folder, rehearse, peer_replications, keep_solver_times]
+    earlier = json.loads(unfinished.read_text()) if unfinished.exists() else {}
+    if earlier.get("settings") == settings:
+        results = earlier["results"]
+        print("Resuming after:", ", ".join(results))
+
+
+def recorded(measurement: Callable[[], list[dict]]) -> pd.DataFrame:
+    name, start = measurement.__name__, time.perf_counter()
+    if measure and name not in results:
+        results[name] = measurement()
+        draft = folder / "draft.json"  # so that an interruption cannot leave half a file
+        draft.write_text(json.dumps({"settings": settings, "results": results}))
+        draft.replace(unfinished)
+        print(f"Measured {name} in {time.perf_counter() - start:.0f} s.")
+    return pd.DataFrame(results.get(name, []))
+
+
+def times(table: pd.DataFrame) -> pd.DataFrame:
+    return table.round({name: 1 for name in table if name.endswith("(ms)")})
 
 
 def sized(rows: int, controls: int) -> tuple[int, int]:
@@ -121,6 +144,23 @@ def s1(rows: int, controls: int) -> pd.DataFrame:
     return PaperDesign("S1", *sized(rows, controls)).draw(np.random.default_rng(0))
 
 
+def process_on(cores: int | None = None) -> ProcessPoolExecutor:
+    """Start a process that may use this many cores. Only Linux can hold a program to them."""
+    options = {}
+    if cores and hasattr(os, "sched_setaffinity"):
+        chosen = sorted(os.sched_getaffinity(0))[:cores]
+        options = {"initializer": os.sched_setaffinity, "initargs": (0, chosen)}
+    if cores == 1:
+        libraries = ("OMP", "OPENBLAS", "MKL")
+        options["env"] = {f"{library}_NUM_THREADS": "1" for library in libraries}
+    return ProcessPoolExecutor(1, **options)
+
+
+def seconds_in(process: ProcessPoolExecutor, work: Callable[[], object]) -> float:
+    return process.submit(seconds, work).result()
+
+
+# %% tags=["hide-input"]
 def run_r(script: str, folder: str | None = None) -> subprocess.CompletedProcess:
     # R copies its matrices often, and runs faster when freed memory is kept for reuse.
     keep_memory = os.environ | {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
@@ -149,10 +189,386 @@ def hardware() -> list[dict]:
 
 
 HAS_GLMNET = measure and shutil.which("Rscript") and run_r("library(glmnet)").returncode == 0
-recorded(hardware)
+machine = recorded(hardware)
+if measure and keep_solver_times and not rehearse:
+    before = json.loads(stored.read_text())
+    then, now = before["hardware"][0], results["hardware"][0]
+    if all(then[key] == now[key] for key in ("processor", "cores", "threads", "device", "torch")):
+        results |= {name: before[name] for name in ("against_glmnet", "against_a_loop")}
+        now["glmnet"] = then.get("glmnet")
+        print("The solver's stored times are kept.")
+    else:
+        print("The solver's stored times are from another set-up, so they are not kept.")
+machine
+
+# %% [markdown]
+# ## A whole fit against DoubleML
+#
+# DoubleML builds the same kind of signal as madml, and regresses it on a basis too. It differs in
+# the first stage, where it *cross-fits*: it splits the rows into five folds, and predicts each fold
+# from models fitted on the other four. With a propensity and two outcome models, that makes 15
+# fits, each of which may be cross-validated in turn. madml's default searches for its controls
+# once, on all the rows. So we should expect it to be faster, because it does less.
+#
+# ### With lassos
+#
+# The data are the paper's design S1. DoubleML has a cross-validated lasso and $\ell_1$ logistic
+# regression (10 penalties and 5 folds each), and three quadratic B-splines. Its logistic grid
+# leaves out scikit-learn's weakest default penalties, which would make it many times slower. It is
+# timed with its folds spread over worker processes that are already running, and on the small case
+# also as it comes, without them. madml runs its defaults.
+
+
+# %% tags=["hide-input"]
+def lassos() -> tuple:
+    from sklearn.linear_model import LassoCV, LogisticRegressionCV
+
+    grid = np.geomspace(0.003, 1, 10)
+    return LassoCV(alphas=10, cv=5), LogisticRegressionCV(
+        Cs=grid, cv=5, l1_ratios=[1], solver="liblinear", scoring="neg_log_loss"
+    )
+
+
+def doubleml_band(data: pd.DataFrame, learners: Callable[[], tuple], jobs: int = 1) -> np.ndarray:
+    from doubleml import DoubleMLData, DoubleMLIRM
+
+    def splines(t: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(np.column_stack([(1 - t) ** 2, 2 * t * (1 - t), t**2]))
+
+    controls, x = pd.get_dummies(data.iloc[:, 2:], dtype=float), data.x.to_numpy()
+    scaled = data[["y", "d"]].join((controls - controls.mean()) / controls.std())
+    with warnings.catch_warnings(action="ignore"):  # of coming changes, and of trimmed propensities
+        model = DoubleMLIRM(DoubleMLData(scaled, "y", "d"), *learners(), n_folds=5)
+        curve = model.fit(n_jobs_cv=jobs).cate(splines((x - x.min()) / np.ptp(x)))
+        return curve.confint(splines(np.linspace(0, 1, 101)), joint=True).to_numpy()
+
+
+def against_doubleml() -> list[dict]:
+    if not installed("doubleml"):
+        return []
+    found = []
+    for rows, controls, jobs, rounds in [(500, 100, 1, 5), (500, 100, -1, 5), (5000, 200, -1, 1)]:
+        data, small = s1(rows, controls), s1(500, 10)
+        doubleml_band(small, lassos, jobs)
+        band(small)
+        timers = {
+            "DoubleML": partial(seconds, partial(doubleml_band, data, lassos, jobs)),
+            "madml": partial(seconds, partial(band, data)),
+        }
+        workers = "no" if jobs == 1 else "yes"
+        case = {"rows": rows, "controls": controls, "DoubleML's workers": workers}
+        found.append(case | in_turns(timers, rounds))
+    return found
+
+
+with_lassos = recorded(against_doubleml)
+times(with_lassos)
+
+# %% tags=["hide-input"]
+for case in with_lassos.to_dict("records"):
+    workers = "with" if case["DoubleML's workers"] == "yes" else "without"
+    print(
+        f"At {case['rows']:,} rows by {case['controls']} controls, DoubleML {workers} workers "
+        f"takes {case['DoubleML (ms)'] / case['madml (ms)']:.1f} times as long as madml."
+    )
+
+# %% [markdown]
+# ### With boosted trees, on real controls
+#
+# Real outcomes are not linear in the controls, so in practice DoubleML is often given *boosted
+# trees*. LightGBM, which grows them in compiled code, is the harder rival. Here it has 200 trees of
+# 15 leaves for the outcome, and 100 trees of 7 leaves for the propensity.
+#
+# The data are three sets from the 2016 Atlantic Causal Inference Conference competition, each with
+# 4,802 rows and 58 controls. The curve is a function of the first control. Each program runs in a
+# process of its own, held first to one core and then to two. DoubleML can give a second core to
+# LightGBM's threads, or to worker processes for the folds. We time both, and compare with the
+# faster.
+
+
+# %% tags=["hide-input"]
+def acic_sets() -> dict[str, pd.DataFrame]:
+    """Return the first, middle and last set; of a folder's, among those with full overlap."""
+    if acic_folder:
+        source = Path(acic_folder)
+        x, outcomes = (pd.read_parquet(source / f"{name}.parquet") for name in ("x", "outcomes"))
+        full = pd.read_csv(source / "settings.csv").query("`overlap.trt` == 'full'").setting
+        chosen = full.iloc[[0, len(full) // 2, -1]]
+        sets = {f"setting {number}": outcomes[outcomes.setting == number] for number in chosen}
+    elif installed("causallib"):
+        from causallib.datasets import load_acic16
+
+        sets = {}
+        for number in (1, 5, 10):
+            x, drawn = load_acic16(number, raw=True)
+            sets[f"causallib {number}"] = drawn.assign(y=drawn.y1.where(drawn.z == 1, drawn.y0))
+    else:
+        return {}
+    rows, controls = sized(*x.shape)
+    x = x.rename(columns={"x_1": "x"}).iloc[:rows, :controls]
+    return {
+        name: pd.DataFrame({"y": drawn.y.to_numpy(float), "d": drawn.z.to_numpy(int)})[:rows].join(
+            x
+        )
+        for name, drawn in sets.items()
+    }
+
+
+def boosted_band(data: pd.DataFrame, jobs: int) -> np.ndarray:
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    options = {"verbose": -1, "n_jobs": None if jobs == 1 else 1}
+    outcome = LGBMRegressor(n_estimators=200, num_leaves=15, **options)
+    propensity = LGBMClassifier(n_estimators=100, num_leaves=7, **options)
+    return doubleml_band(data, lambda: (outcome, propensity), jobs)
+
+
+def against_lightgbm() -> list[dict]:
+    sets, found = acic_sets() if installed("doubleml", "lightgbm") else {}, []
+    for cores, ways in {1: {"threads": 1}, 2: {"threads": 1, "workers": -1}}.items():
+        # Apart, LightGBM's threads cannot clash with PyTorch's.
+        with process_on(cores) as ours, process_on(cores) as theirs:
+            for number, (name, data) in enumerate(sets.items()):
+                timers = {"madml": partial(seconds_in, ours, partial(band, data))}
+                for way, jobs in ways.items():
+                    work = partial(boosted_band, data, jobs)
+                    timers[f"DoubleML, {way}"] = partial(seconds_in, theirs, work)
+                if number == 0:
+                    in_turns(timers, 1)  # to warm up
+                found.append({"data": name, "cores": cores} | in_turns(timers, 7))
+    return found
+
+
+with_trees = recorded(against_lightgbm)
+times(with_trees).astype(object).fillna("")
+
+# %% tags=["hide-input"]
+if len(with_trees):
+    with_trees["rival"] = with_trees.filter(like="DoubleML").min(axis=1)
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3), sharex=True, sharey=True)
+    for ax, (cores, part) in zip(axes, with_trees.groupby("cores")):
+        places, title = np.arange(len(part)), "one core" if cores == 1 else "two cores"
+        ax.barh(places - 0.2, part["madml (ms)"] / 1000, 0.38, color=COLOURS[0])
+        ax.barh(places + 0.2, part.rival / 1000, 0.38, color=COLOURS[3])
+        ax.set(title=f"On {title}", xlabel="Time for a curve and its band (s)")
+        ax.set_yticks(places, part.data)
+        ratio = part.rival / part["madml (ms)"]
+        print(f"On {title}, DoubleML takes {ratio.min():.1f} to {ratio.max():.1f} times as long.")
+    ax.invert_yaxis()
+    figure.legend(
+        ax.containers, ["madml", "DoubleML with LightGBM"], loc="outside upper center", ncols=2
+    )
+    _ = save_figure(figure, output_dir, "performance_peers")
+
+# %% [markdown]
+# Speed is worthless if the band misses. [Notebook 08](08_real_data.ipynb) compares the two
+# packages' coverage on these data. A positive `peer_replications` compares it here too, with
+# lassos, on that many samples of 500 rows from each of the paper's designs.
+
+
+# %% tags=["hide-input"]
+def band_covers(name: str, number: int) -> list[dict]:
+    design = PaperDesign(name, *sized(500, 100))
+    data, truth = design.draw(np.random.default_rng([7, number])), design.truth()
+    np.random.seed(number)  # noqa: NPY002  DoubleML draws from NumPy's global state
+    theirs, ours = doubleml_band(data, lassos), band(data, basis=madml.BSpline(2, 0))
+    bands = {
+        "DoubleML": (theirs[:, 0], theirs[:, -1], np.linspace(data.x.min(), data.x.max(), 101)),
+        "madml": (ours.band_lower, ours.band_upper, ours.x),
+    }
+    found = []
+    for package, (lower, upper, at) in bands.items():
+        curve = np.interp(at, truth.at, truth.curve)
+        covered, width = np.all((lower <= curve) & (curve <= upper)), np.mean(upper - lower)
+        found.append({"design": name, "package": package, "coverage": covered, "width": width})
+    return found
+
+
+def peer_coverage() -> list[dict]:
+    jobs = product(["S1", "S2", "S3"], range(peer_replications))
+    rows = sum(joblib.Parallel(-1)(joblib.delayed(band_covers)(*job) for job in jobs), [])
+    groups = pd.DataFrame(rows).groupby(["design", "package"], as_index=False)
+    return groups.agg(
+        replications=("coverage", "size"),
+        coverage=("coverage", "mean"),
+        coverage_se=("coverage", "sem"),
+        width=("width", "mean"),
+    ).to_dict("records")
+
+
+if measure and peer_replications and installed("doubleml"):
+    print(recorded(peer_coverage).round(3))
+
+# %% [markdown]
+# ## How a fit grows
+#
+# ### More rows
+#
+# A fit has a fixed cost $a$, for the many small calls that it makes whatever the data's size. It
+# also reads each of the $n$ rows a number of times, at a cost of $b$ a row. So we expect
+#
+# $$\text{time} \approx a + b n.$$
+#
+# On logarithmic axes that is flat while $a$ dominates, and then a line of slope one. A steeper line
+# would mean that some step grows faster than the data, or that they no longer fit the processor's
+# fast memory, its *cache*.
+#
+# Each point is one default fit with 100 controls, in a new process. The outcome holds a product of
+# two controls, so the search has something to find. Peak memory is that of the whole process:
+# Python, PyTorch and the DataFrame included. On a GPU it omits the device's own.
+
+
+# %% tags=["hide-input"]
+def one_large_fit(rows: int, controls: int) -> dict:
+    import resource
+
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((2 + controls, rows))  # filled in place, to spare memory
+    values[2] = rng.uniform(1, 2, rows)
+    index = values[2] - 1.5 + 0.5 * values[3:7].sum(0)
+    values[1] = rng.logistic(size=rows) < index
+    values[0] += index + values[1] * values[2] + values[3] * values[4]
+    data = pd.DataFrame(values.T, columns=["y", "d", "x", *range(controls - 1)], copy=False)
+
+    band(s1(500, 10))  # to warm up
+    elapsed = seconds(partial(band, data))
+    peak, status = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, Path("/proc/self/status")
+    if status.exists():  # Linux counts kilobytes, and its ru_maxrss inherits the parent's peak
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return {"seconds": elapsed, "peak GB": peak / 1e9, "data GB": 8 * rows * controls / 1e9}
+
+
+def more_rows() -> list[dict]:
+    found = []
+    for rows in (400, 800, 1600) if rehearse else (10**3, 10**4, 10**5, 10**6):
+        with process_on() as process:
+            measured = process.submit(one_large_fit, rows, sized(rows, 100)[1]).result()
+        found.append({"rows": rows} | measured)
+    return found
+
+
+growth = recorded(more_rows).set_index("rows")
+growth.round(2)
+
+# %% tags=["hide-input"]
+smaller, larger = growth.index[-2:]
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), sharex=True)
+proportional = growth.seconds[larger] * growth.index / larger
+left.loglog(growth.index, proportional, "--", color="0.6", label="In proportion to the rows")
+left.loglog(growth.seconds, "o-", label="A default fit")
+right.semilogx(growth["data GB"], "--", color="0.6", label="The controls alone")
+right.semilogx(growth["peak GB"], "o-", label="The whole process, at its peak")
+for ax, label in {left: "Time (s)", right: "Memory (GB)"}.items():
+    ax.set(xlabel="Number of rows", ylabel=label)
+    ax.set_xticks(growth.index, [f"{rows:,}" for rows in growth.index])
+    ax.set_xticks([], minor=True)
+    ax.legend()
+_ = save_figure(figure, output_dir, "performance_scaling")
+print(
+    f"{larger:,} rows take {growth.seconds[larger] / growth.seconds[smaller]:.1f} times as long as "
+    f"{smaller:,}, and need {growth['peak GB'][larger]:.1f} GB."
+)
+
+# %% [markdown]
+# On the left, the gap above the dashed line at few rows is work that does not grow with them. On
+# the right, the starting height is Python and its libraries. What is added to it are the data, and
+# the copies that a fit makes of them.
+#
+# ### More controls
+#
+# A regression on all $d$ controls would need the product of every pair, at a cost of $n d^2$, so
+# ten times the controls would take a hundred times as long. A search that adds a few controls needs
+# only each one's product with the current errors, at a cost of $n d$ a round. Here is S1 with 5,000
+# rows. `learner=None` searches the listed controls alone, and builds no features from them.
+
+
+# %% tags=["hide-input"]
+def more_controls() -> list[dict]:
+    band(s1(500, 10))  # to warm up
+    found = []
+    for controls, rounds in [(200, 3), (2000, 1)]:
+        data = s1(5000, controls)
+        timers = {
+            "default": partial(seconds, partial(band, data)),
+            "learner=None": partial(seconds, partial(band, data, learner=None)),
+        }
+        found.append({"rows": 5000, "controls": controls} | in_turns(timers, rounds))
+    return found
+
+
+wide = recorded(more_controls)
+narrowest, widest = wide["default (ms)"]
+print(f"Ten times the controls take {widest / narrowest:.1f} times as long.")
+times(wide)
+
+# %% [markdown]
+# ### More basis terms
+#
+# A curve with sharp bends needs many terms, and each term has its own adjustment in the first
+# stage. Yet five times the terms need not cost five times as much. The search for controls serves
+# them all, and a B-spline is zero outside a part of the range that shrinks as terms are added.
+# These fits have 5,000 rows and 100 controls.
+
+
+# %% tags=["hide-input"]
+def more_terms() -> list[dict]:
+    data = s1(5000, 100)
+    # Quadratic B-splines have three more terms than knots.
+    bases = {f"{terms} terms": madml.BSpline(2, terms - 3) for terms in (6, 30)}
+    if rehearse:
+        data = PaperDesign("S1", 2000, 8).draw(np.random.default_rng(0))  # enough rows for 30
+    timers = {name: partial(seconds, partial(band, data, basis=x)) for name, x in bases.items()}
+    in_turns(timers, 1)  # to warm up
+    return [{"rows": 5000, "controls": 100} | in_turns(timers, 7)]
+
+
+terms = recorded(more_terms)
+ratio = terms["30 terms (ms)"].item() / terms["6 terms (ms)"].item()
+print(f"Five times the terms take {ratio:.1f} times as long.")
+times(terms)
+
+# %% [markdown]
+# ### Two fits at once
+#
+# Numerical libraries split each operation among threads, which wait for each other by spinning in a
+# loop. That is quick on an idle machine. But if another program takes a core, every small operation
+# waits for a thread that is not running, and two fits together can take far longer than one after
+# the other. madml therefore runs each operation on one thread.
+#
+# Here two processes start the same default fit together, and the time is that of the slower. A
+# ratio of one means that neither noticed the other. Two is no better than taking turns.
+
+
+# %% tags=["hide-input"]
+def slowest(processes: list[ProcessPoolExecutor], data: pd.DataFrame) -> float:
+    started = [process.submit(seconds, partial(band, data)) for process in processes]
+    return max(future.result() for future in started)
+
+
+def two_at_once() -> list[dict]:
+    found = []
+    with process_on() as first, process_on() as second:
+        slowest([first, second], s1(500, 10))  # to warm up
+        for rows, controls, rounds in [(5000, 100, 3), (20_000, 100, 1)]:
+            data = s1(rows, controls)
+            timers = {
+                "two at once": partial(slowest, [first, second], data),
+                "alone": partial(slowest, [first], data),
+            }
+            found.append({"rows": rows, "controls": controls} | in_turns(timers, rounds))
+    return found
+
+
+busy = recorded(two_at_once)
+times(busy).assign(ratio=(busy["two at once (ms)"] / busy["alone (ms)"]).round(2))
 
 # %% [markdown]
 # ## The solver against glmnet
+#
+# The paper's estimator, `method="paper"`, spends its time on lassos. The default runs them only if
+# it is given a `penalty`. glmnet is the standard program for a lasso. It is compiled, and takes one
+# problem at a time and one coefficient at a time. madml's solver is written in Python, and has to
+# make up for that by doing much in each call.
 #
 # The batch is what cross-validating one arm needs on design S1: three basis terms, each on five
 # training folds and the full sample. Each of those 18 problems is solved at five penalties, down
@@ -164,7 +580,7 @@ recorded(hardware)
 # batch.
 
 
-# %%
+# %% tags=["hide-input"]
 class Batch:
     def __init__(self, rows: int, controls: int) -> None:
         rng = np.random.default_rng(0)
@@ -219,7 +635,7 @@ class Batch:
 # glmnet gets the loosest threshold that reaches it. The largest case has only the first, because
 # glmnet would take minutes to find the second.
 
-# %%
+# %% tags=["hide-input"]
 GLMNET = """
 suppressMessages(library(glmnet))
 read <- function(name, rows) matrix(readBin(name, "double", file.size(name) / 8), nrow = rows)
@@ -276,16 +692,28 @@ def against_glmnet() -> list[dict]:
     return found
 
 
-with_ratios(recorded(against_glmnet))
+solvers = recorded(against_glmnet)
+if len(solvers):
+    ratio = solvers["glmnet (ms)"] / solvers["in turn (ms)"]
+    print(f"glmnet takes {ratio.min():.1f} to {ratio.max():.1f} times as long as ours in turn.")
+times(solvers)
 
 # %% [markdown]
-# One large batch spares the cost of launching operations, which matters most on small data. Warm
-# starts spare arithmetic, which matters most on large data.
+# "At once" makes fewer calls, which matters most on small data. "In turn" starts each problem near
+# its solution and so does less arithmetic, which matters most on large data.
 #
-# ## Batched, against one problem at a time
+# ### What batching buys
+#
+# Say that the calls which solve one problem have a fixed cost $a$, and that its arithmetic costs
+# $b$. A loop over $B$ problems pays both $B$ times, and a batch pays the fixed cost once. So
+#
+# $$\text{gain from batching} \approx \frac{B (a + b)}{a + B b}.$$
+#
+# The gain should be near $B$, which is 18 here, when the data are small. It should fall towards one
+# as they grow.
 
 
-# %%
+# %% tags=["hide-input"]
 def one_at_a_time(batch: Batch) -> list[np.ndarray]:
     return [batch.solve(1e-7, slice(problem, problem + 1)) for problem in range(18)]
 
@@ -302,395 +730,64 @@ def against_a_loop() -> list[dict]:
     return found
 
 
-with_ratios(recorded(against_a_loop))
+looped = recorded(against_a_loop)
+times(looped).assign(gain=(looped["one at a time (ms)"] / looped["batched (ms)"]).round(1))
 
-# %% [markdown]
-# ## Many controls, against the first release
-#
-# From here on, a time covers the whole way from a DataFrame to a CATE with its joint band, and each
-# program may use every core. The first release is exported from the repository's history, and each
-# version runs in a process of its own. That release had no learner, so the present one gets
-# `learner=None`. The data are design S1, with the default basis.
-
-# %%
-FIRST_RELEASE = "85c2c97"
-
-
-@cache
-def versions() -> dict[str, Path]:
-    """Return the folder to import each version from."""
-    present, archive = {"present": Path(madml.__file__).parents[1]}, folder / "first_release.zip"
-    command = ["git", "archive", "--output", archive, FIRST_RELEASE, "madml"]
-    try:
-        subprocess.run(command, cwd=stored.parents[1], check=True, capture_output=True)
-    except (OSError, subprocess.CalledProcessError):
-        print(
-            f"The first release is left out, because git cannot export commit {FIRST_RELEASE} "
-            "here. Use a clone with the full history (`git fetch --unshallow` completes one)."
-        )
-        return present
-    shutil.unpack_archive(archive, folder / "first_release")
-    return {"first release": folder / "first_release"} | present
-
-
-def band(data: pd.DataFrame, **options: object) -> pd.DataFrame:
-    roles = {"outcome": "y", "treatment": "d", "by": "x", "controls": list(data.columns[2:])}
-    with warnings.catch_warnings(action="ignore"):  # of overlap, which is beside the point here
-        return madml.fit(data, **roles, device=device, progress=False, **options).cate()
-
-
-def process_for(version: str) -> ProcessPoolExecutor:
-    """Start a process that has imported this version, and has made a fit with it."""
-    source = versions()[version]
-    process = ProcessPoolExecutor(1, initializer=lambda: sys.path.insert(0, str(source)))
-    assert Path(process.submit(lambda: madml.__file__).result()).is_relative_to(source)
-    process.submit(band, s1(500, 10)).result()
-    return process
-
-
-def seconds_in(process: ProcessPoolExecutor, work: Callable[[], object]) -> float:
-    return process.submit(seconds, work).result()
-
-
-def against_the_first_release() -> list[dict]:
-    if "first release" not in versions():
-        return []
-    found = []
-    with process_for("first release") as old, process_for("present") as new:
-        for rows, controls, rounds in [(500, 100, 7), (20_000, 500, 5), (5000, 2000, 1)]:
-            data = s1(rows, controls)
-            timers = {
-                "first release": partial(seconds_in, old, partial(band, data)),
-                "present": partial(seconds_in, new, partial(band, data, learner=None)),
-            }
-            found.append({"rows": rows, "controls": controls} | in_turns(timers, rounds))
-    return found
-
-
-with_ratios(recorded(against_the_first_release))
-
-# %% [markdown]
-# ## Two fits at once
-#
-# Two processes start the same default fit together, and the time is that of the slower one. A ratio
-# of two would be no worse than running them one after the other.
-
-
-# %%
-def slowest(processes: list[ProcessPoolExecutor], data: pd.DataFrame) -> float:
-    started = [process.submit(seconds, partial(band, data)) for process in processes]
-    return max(future.result() for future in started)
-
-
-def two_at_once() -> list[dict]:
-    cases = {"first release": [(5000, 100, 2)], "present": [(5000, 100, 3), (20_000, 100, 1)]}
-    found = []
-    for version in versions():
-        with process_for(version) as first, process_for(version) as second:
-            for rows, controls, rounds in cases[version]:
-                data = s1(rows, controls)
-                timers = {
-                    "two at once": partial(slowest, [first, second], data),
-                    "alone": partial(slowest, [first], data),
-                }
-                case = {"version": version, "rows": rows, "controls": controls}
-                found.append(case | in_turns(timers, rounds))
-    return found
-
-
-with_ratios(recorded(two_at_once))
-
-# %% [markdown]
-# ## Against DoubleML with lassos
-#
-# madml runs its defaults, the learner included. DoubleML fits its interactive regression model with
-# five-fold cross-fitting, a cross-validated lasso and $\ell_1$ logistic regression (10 penalties
-# and 5 folds each), and three quadratic B-splines. It is timed with its folds spread over worker
-# processes that are already running, and on the small case also as it comes, without them. Its
-# logistic grid leaves out scikit-learn's weakest default penalties, which would make it many times
-# slower.
-
-
-# %%
-def lassos() -> tuple:
-    from sklearn.linear_model import LassoCV, LogisticRegressionCV
-
-    grid = np.geomspace(0.003, 1, 10)
-    return LassoCV(alphas=10, cv=5), LogisticRegressionCV(
-        Cs=grid, cv=5, l1_ratios=[1], solver="liblinear", scoring="neg_log_loss"
-    )
-
-
-def doubleml_band(data: pd.DataFrame, learners: Callable[[], tuple], jobs: int = 1) -> np.ndarray:
-    from doubleml import DoubleMLData, DoubleMLIRM
-
-    def splines(t: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(np.column_stack([(1 - t) ** 2, 2 * t * (1 - t), t**2]))
-
-    controls, x = pd.get_dummies(data.iloc[:, 2:], dtype=float), data.x.to_numpy()
-    scaled = data[["y", "d"]].join((controls - controls.mean()) / controls.std())
-    with warnings.catch_warnings(action="ignore"):  # of coming changes, and of trimmed propensities
-        model = DoubleMLIRM(DoubleMLData(scaled, "y", "d"), *learners(), n_folds=5)
-        curve = model.fit(n_jobs_cv=jobs).cate(splines((x - x.min()) / np.ptp(x)))
-        return curve.confint(splines(np.linspace(0, 1, 101)), joint=True).to_numpy()
-
-
-def against_doubleml() -> list[dict]:
-    if not installed("doubleml"):
-        return []
-    found = []
-    for rows, controls, jobs, rounds in [(500, 100, 1, 5), (500, 100, -1, 5), (5000, 200, -1, 1)]:
-        data, small = s1(rows, controls), s1(500, 10)
-        doubleml_band(small, lassos, jobs)
-        band(small)
-        timers = {
-            "DoubleML": partial(seconds, partial(doubleml_band, data, lassos, jobs)),
-            "madml": partial(seconds, partial(band, data)),
-        }
-        workers = "no" if jobs == 1 else "yes"
-        case = {"rows": rows, "controls": controls, "DoubleML's workers": workers}
-        found.append(case | in_turns(timers, rounds))
-    return found
-
-
-with_ratios(recorded(against_doubleml))
-
-# %% [markdown]
-# ## Against DoubleML with LightGBM, on real covariates
-#
-# The data are three sets from the 2016 Atlantic Causal Inference Conference competition, each with
-# 4,802 rows and 58 covariates. The CATE is a function of the first covariate. DoubleML has 200
-# trees of 15 leaves for the outcome, and 100 trees of 7 leaves for the propensity. It is timed with
-# the cores given to LightGBM's threads, and with them given to worker processes for the folds.
-# madml is first in these rows, so a ratio below one means that it is the faster.
-
-
-# %%
-def acic_sets() -> dict[str, pd.DataFrame]:
-    """Return the first, middle and last set; of a folder's, among those with full overlap."""
-    if acic_folder:
-        source = Path(acic_folder)
-        x, outcomes = (pd.read_parquet(source / f"{name}.parquet") for name in ("x", "outcomes"))
-        full = pd.read_csv(source / "settings.csv").query("`overlap.trt` == 'full'").setting
-        chosen = full.iloc[[0, len(full) // 2, -1]]
-        sets = {f"setting {number}": outcomes[outcomes.setting == number] for number in chosen}
-    elif installed("causallib"):
-        from causallib.datasets import load_acic16
-
-        sets = {}
-        for number in (1, 5, 10):
-            x, drawn = load_acic16(number, raw=True)
-            sets[f"causallib {number}"] = drawn.assign(y=drawn.y1.where(drawn.z == 1, drawn.y0))
-    else:
-        return {}
-    rows, controls = sized(*x.shape)
-    x = x.rename(columns={"x_1": "x"}).iloc[:rows, :controls]
-    return {
-        name: pd.DataFrame({"y": drawn.y.to_numpy(float), "d": drawn.z.to_numpy(int)})[:rows].join(
-            x
-        )
-        for name, drawn in sets.items()
-    }
-
-
-def boosted_band(data: pd.DataFrame, jobs: int) -> np.ndarray:
-    from lightgbm import LGBMClassifier, LGBMRegressor
-
-    options = {"verbose": -1, "n_jobs": None if jobs == 1 else 1}
-    outcome = LGBMRegressor(n_estimators=200, num_leaves=15, **options)
-    propensity = LGBMClassifier(n_estimators=100, num_leaves=7, **options)
-    return doubleml_band(data, lambda: (outcome, propensity), jobs)
-
-
-def against_lightgbm() -> list[dict]:
-    found = []
-    # LightGBM gets a process of its own, where its threads cannot clash with PyTorch's.
-    with ProcessPoolExecutor(1) as process:
-        for name, data in acic_sets().items() if installed("doubleml", "lightgbm") else []:
-            theirs = {
-                label: partial(seconds_in, process, partial(boosted_band, data, jobs))
-                for label, jobs in {"DoubleML, threads": 1, "DoubleML, workers": -1}.items()
-            }
-            timers = {"madml": partial(seconds, partial(band, data))} | theirs
-            if not found:
-                in_turns(timers, 1)  # to warm up
-            found.append({"data": name} | in_turns(timers, 7))
-    return found
-
-
-with_ratios(recorded(against_lightgbm))
-
-# %% [markdown]
-# Speed is worthless if the band misses. Notebook 08 compares the two packages' coverage on these
-# data. A positive `peer_replications` compares it here too, with lassos, on that many samples of
-# 500 rows from each of the paper's designs.
-
-
-# %%
-def band_covers(name: str, number: int) -> list[dict]:
-    design = PaperDesign(name, *sized(500, 100))
-    data, truth = design.draw(np.random.default_rng([7, number])), design.truth()
-    np.random.seed(number)  # noqa: NPY002  DoubleML draws from NumPy's global state
-    theirs, ours = doubleml_band(data, lassos), band(data, basis=madml.BSpline(2, 0))
-    bands = {
-        "DoubleML": (theirs[:, 0], theirs[:, -1], np.linspace(data.x.min(), data.x.max(), 101)),
-        "madml": (ours.band_lower, ours.band_upper, ours.x),
-    }
-    found = []
-    for package, (lower, upper, at) in bands.items():
-        curve = np.interp(at, truth.at, truth.curve)
-        covered, width = np.all((lower <= curve) & (curve <= upper)), np.mean(upper - lower)
-        found.append({"design": name, "package": package, "coverage": covered, "width": width})
-    return found
-
-
-def peer_coverage() -> list[dict]:
-    jobs = product(["S1", "S2", "S3"], range(peer_replications))
-    rows = sum(joblib.Parallel(-1)(joblib.delayed(band_covers)(*job) for job in jobs), [])
-    groups = pd.DataFrame(rows).groupby(["design", "package"], as_index=False)
-    return groups.agg(
-        replications=("coverage", "size"),
-        coverage=("coverage", "mean"),
-        coverage_se=("coverage", "sem"),
-        width=("width", "mean"),
-    ).to_dict("records")
-
-
-if measure and peer_replications and installed("doubleml"):
-    print(recorded(peer_coverage).round(3))
-
-# %% [markdown]
-# ## Time and memory as the data grow
-#
-# Each point is one default fit with its band, in a new process. The outcome holds a product of two
-# controls, so the learner has something to find. Peak memory is that whole process's resident
-# memory: Python, PyTorch and the DataFrame included. On a GPU it omits the device's own.
-
-
-# %%
-def one_large_fit(rows: int, controls: int, knots: int | None) -> dict:
-    import resource
-
-    rng = np.random.default_rng(0)
-    values = rng.standard_normal((2 + controls, rows))  # filled in place, to spare memory
-    values[2] = rng.uniform(1, 2, rows)
-    index = values[2] - 1.5 + 0.5 * values[3:7].sum(0)
-    values[1] = rng.logistic(size=rows) < index
-    values[0] += index + values[1] * values[2] + values[3] * values[4]
-    data = pd.DataFrame(values.T, columns=["y", "d", "x", *range(controls - 1)], copy=False)
-
-    elapsed = seconds(partial(band, data, basis=None if knots is None else madml.BSpline(2, knots)))
-    peak, status = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, Path("/proc/self/status")
-    if status.exists():  # Linux counts kilobytes, and its ru_maxrss inherits the parent's peak
-        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return {"seconds": elapsed, "peak GB": peak / 1e9, "design GB": 8 * rows * controls / 1e9}
-
-
-def scaling() -> list[dict]:
-    cases = [("rows", n, (n, 100), None) for n in (10**3, 10**4, 10**5, 10**6)]
-    cases += [("controls", d, (500, d), None) for d in (100, 1000, 10_000)]
-    cases += [("basis terms", 3 + knots, (20_000, 100), knots) for knots in (0, 9, 21)]
-    found = []
-    for grown, size, shape, knots in cases[::4] if rehearse else cases:
-        with process_for("present") as process:
-            measured = process.submit(one_large_fit, *sized(*shape), knots).result()
-        found.append({"grown": grown, "size": size} | measured)
-    return found
-
-
-growth = recorded(scaling)
-growth.round(2)
-
-# %%
-held = {"rows": "100 controls", "controls": "500 rows", "basis terms": "20,000 rows, 100 controls"}
-figure, axes = plt.subplots(2, 3, figsize=(10, 5), sharex="col", sharey="row")
-for (top, bottom), (grown, part) in zip(axes.T, growth.groupby("grown", sort=False)):
-    top.loglog(part["size"], part["seconds"], "o-")
-    bottom.semilogx(part["size"], part["peak GB"], "o-")
-    top.set_title(held[grown])
-    bottom.set_xlabel(f"Number of {grown}")
-    bottom.set_xticks(part["size"], [f"{size:,}" for size in part["size"]])
-    bottom.set_xticks([], minor=True)
-axes[0, 0].set_ylabel("Time (s)")
-axes[1, 0].set(ylabel="Peak memory (GB)", ylim=(0, None))
-_ = save_figure(figure, output_dir, "performance_scaling")
-
-by_rows = growth[growth.grown == "rows"].set_index("size")
-if 10**6 in by_rows.index:
-    print(
-        f"A million rows take {by_rows.seconds[10**6] / by_rows.seconds[10**5]:.1f} times as long "
-        f"as 100,000, and {by_rows['peak GB'][10**6]:.1f} GB."
-    )
-
-# %% [markdown]
-# ## Starting up
-#
-# Each time is that of a whole new Python process. PyTorch is slow to import, so only fitting should
-# load it.
-
-
-# %%
-def start_python(script: str, source: Path) -> bool:
-    """Run a script against the version in `source`, and say whether it imported PyTorch."""
-    watch = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules))"
-    command, environment = [sys.executable, "-c", f"{watch}\n{script}"], {"PYTHONPATH": str(source)}
-    printed = subprocess.check_output(command, cwd=folder, env=os.environ | environment, text=True)
-    return printed.split()[-1] == "True"
-
-
-def starting_up() -> list[dict]:
-    data = s1(500, 10)
-    data.to_csv(folder / "table.csv", index=False)
-    madml.fit(data, outcome="y", treatment="d", by="x", controls=["z1"]).save(folder / "fit.npz")
-    scripts = {
-        "import madml": "import madml",
-        "read a table": "import madml; madml.read_table('table.csv')",
-        "load a fit": "import madml; madml.load('fit.npz').cate()",
-        "madml --help": "import runpy; sys.argv.append('--help'); "
-        "runpy.run_module('madml', run_name='__main__')",
-    }
-    found = []
-    for (version, source), (task, script) in product(versions().items(), scripts.items()):
-        if version == "present" or task == "import madml":
-            run = partial(start_python, script, source)
-            case = {"version": version, "task": task, "imports PyTorch": run()}
-            found.append(case | {"seconds": seconds(run, 1 if rehearse else 3)})
-    return found
-
-
-recorded(starting_up).round(2)
-
-# %%
+# %% tags=["hide-input"]
 if measure:
     (folder / "performance.json").write_text(json.dumps(results, indent=1) + "\n")
     unfinished.unlink()
 
 # %% [markdown]
-# ## Where the speed comes from
+# A graphics card has a higher $a$ than a CPU and a lower $b$. So we expect it to gain more from
+# batching, and to beat the CPU only on large problems.
 #
-# A fit's time goes to matrix products, and to many small tensor operations that each have a fixed
-# cost to launch. These choices keep both down:
+# ### What else makes the paper's estimator fast
 #
 # - Rows are sorted by arm and then by $X$, so the rows that one arm has under one B-spline are a
-#   slice of the design matrix. Nothing is copied, and rows outside the support cost nothing.
+#   slice of the controls' matrix. Nothing is copied, and the other rows cost nothing.
 # - A problem leaves the batch when it converges, and leaves its path when held-out loss rises. From
 #   300 controls, it leaves before converging if that loss is far above its best and still rising.
 # - Hessians cover only each problem's working set. They are built in cache-sized blocks, and in
 #   groups of problems that weight the same rows.
-# - The search for learned terms ranks its candidates by a rough test in single precision, and keeps
-#   that test's denominators from round to round. The exact test scores every knot of a variable at
-#   once, and reads only the rows on which the term is not zero.
-# - With fewer controls than rows, the bootstrapped score is drawn from its exact normal
-#   distribution, in single precision. That costs $n d^2 + B d^2$ for $B$ draws, not $B n d$, and
-#   both products skip most of a triangle.
-# - From 300 controls, the bootstrap draws only from the tail in which its quantile lies, and leaves
-#   out controls whose scores are too small to reach it. It draws until its estimated error is no
-#   more than that of $B$ plain draws, which usually takes a few hundred. If the scores are too
-#   strongly correlated for that, it makes the $B$ plain draws.
+# - With fewer controls than rows, the bootstrapped gradient is drawn from its exact normal
+#   distribution, in single precision. That costs $n d^2 + R d^2$ for $R$ draws, not $R n d$.
+# - From 300 controls, the bootstrap draws only from the tail in which its quantile lies. It draws
+#   until its estimated error is no more than that of $R$ plain draws, which usually takes a few
+#   hundred. If the controls are too strongly correlated for that, it makes the plain draws.
 # - Batches are halved until they fit a budget, so working memory does not grow with the basis.
-# - Each operation runs on one thread, because threads that share an operation wait for each other
-#   by spinning, which is ruinous on a busy machine. A large fit gives whole batches to as many
-#   threads as `torch.get_num_threads()` allows, up to eight, and starts with the longest.
-# - A default fit reports how far learning moved the estimate, so it also needs the fit on the
-#   listed controls. On small data, a second thread makes that one beside the final fit, and
-#   before that it shares the matrix products of the search's rough test.
+# - A large fit gives whole batches to as many threads as `torch.get_num_threads()` allows, up to
+#   eight. Those threads sleep while they wait.
+#
+# ## Exercises
+#
+# 1. From the two largest fits under "More rows", predict the time and the memory for three times as
+#    many rows as the larger. Why might the prediction be too hopeful?
+# 2. From the last table, work out $a$ and $b$ at each size. What share of a lone problem's time is
+#    the fixed cost?
+#
+# ### Solution 1
+#
+# Draw a straight line through the two points, and extend it. It fails once the data no longer fit
+# in memory, when the time can grow without limit. So check the memory first.
+
+# %%
+per_row = (growth.loc[larger] - growth.loc[smaller]) / (larger - smaller)
+predicted = growth.loc[larger] + 2 * larger * per_row
+print(f"{3 * larger:,} rows: about {predicted.seconds:.0f} s and {predicted['peak GB']:.0f} GB")
+
+# %% [markdown]
+# ### Solution 2
+#
+# The loop takes $18 (a + b)$ and the batch takes $a + 18 b$, so their difference is $17 a$. By this
+# rough model, $a$ should be the same at every size. Where it grows, the batch is saving more than
+# calls: it also reads the controls from memory once for all its problems.
+
+# %%
+a = (looped["one at a time (ms)"] - looped["batched (ms)"]) / 17
+b = looped["one at a time (ms)"] / 18 - a
+costs = {"a (ms)": a, "b (ms)": b, "fixed share": a / (a + b)}
+looped[["rows", "controls"]].assign(**costs).round(2)
+
+# %% [markdown]
+# [The next notebook](08_real_data.ipynb) asks whether the bands cover on the competition's data.
