@@ -522,8 +522,8 @@ for name, (s, d, n) in {"This example": (2, 6, rows), "The paper's design": (6, 
 # %% [markdown]
 # With 500 rows and 100 controls the ratio is nowhere near zero, and the bias that the theory calls
 # negligible can be as large as a standard error. How large depends on the design and the penalties,
-# as [the simulations](04_simulations.ipynb) show. madml's default method, `"refit"`, adds steps
-# that remove most of it, and [the second-stage notebook](03_second_stage.ipynb) builds them.
+# as [the simulations](04_simulations.ipynb) show. madml's default method, `"refit"`, fits the two
+# models in another way to remove most of it, and [its own notebook](10_default.ipynb) builds it.
 #
 # ## Exercises
 #
