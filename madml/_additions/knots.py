@@ -20,6 +20,8 @@ from madml._sample.by_variables import COMFORTABLE_ROWS
 # narrowest. Narrow ones have more places to arise by chance, and chasing them adds more noise.
 # These are as lenient as they can be while the band for a straight line widens by under 8%.
 SUGGESTIVE = (5.0, 8.0, 12.0, 16.0)
+# Each further `by` variable adds this to them, since a knot then brings several terms and not one.
+PER_VARIABLE = 2.0
 # In standard deviations of a feature: how far its knots reach to each side, a little past where a
 # bump ends, and how far apart they are when its t-ratio is 3.
 REACH = 3.5
@@ -42,7 +44,8 @@ def choose_knots(start: Basis, evidence: Evidence) -> Basis:
     # A feature that the default knots half draw leaves little in their residuals, and yet biases
     # the curve. Against a quadratic all of it shows.
     quadratic = _with_knots(start, {index: axis.knots[[0, -1]] for index, axis in splines.items()})
-    scans = scan(quadratic, evidence, SUGGESTIVE)
+    extra = PER_VARIABLE * (len(start.axes) - 1)
+    scans = scan(quadratic, evidence, [threshold + extra for threshold in SUGGESTIVE])
     tails = {index: _tail_knots(found) for index, found in scans.items()}
     share = 1.0  # of the knots that are wanted, cut until the terms are within their limit
     while True:
