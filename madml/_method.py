@@ -27,7 +27,7 @@ class Method:
         learner = self.learner
         pair = isinstance(learner, tuple | list) and len(learner) == 2
         pair = pair and all(hasattr(x, "get_params") and not isinstance(x, type) for x in learner)
-        pair = pair and hasattr(learner[0], "predict") and hasattr(learner[1], "predict_proba")
+        pair = pair and _offers(learner[0], "predict") and _offers(learner[1], "predict_proba")
         if not (learner is None or pair or (isinstance(learner, str) and learner == "auto")):
             raise InputError(
                 f'learner={learner!r}: give "auto", None, or a scikit-learn regressor and a '
@@ -57,3 +57,8 @@ class Method:
     @property
     def own_learners(self) -> bool:
         return isinstance(self.learner, tuple | list)
+
+
+def _offers(model: Any, method: str) -> bool:
+    """Ask the class too, because a stack of models shows its methods only once it is fitted."""
+    return hasattr(model, method) or hasattr(type(model), method)

@@ -6,7 +6,7 @@ import torch
 from helpers import fit, prepare, toy
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import VotingRegressor
+from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -51,6 +51,13 @@ def test_a_learner_gets_the_outcome_in_its_own_units(model, outcome):
 def test_weights_reach_a_model_through_what_wraps_it(wrapped):
     sample = prepare(DATA, weights="w")
     np.testing.assert_allclose(predictions(wrapped, sample), predictions(Ridge(), sample))
+
+
+def test_stacks_of_models_are_accepted():
+    regressor = StackingRegressor([("only", Ridge())], cv=2)
+    classifier = StackingClassifier([("only", LogisticRegression())], cv=2)
+    ate = fit(DATA, learner=(regressor, classifier), weights="w").ate()
+    assert ate.estimate == pytest.approx(1.5, abs=3 * ate.std_error)
 
 
 class Network(BaseEstimator):

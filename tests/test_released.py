@@ -91,6 +91,9 @@ def test_a_program_that_makes_each_call_of_the_second_release(tmp_path):
     found, expected = second_program.main(tmp_path), stored("program", "second")
     for name, names in expected["names"].items():  # columns, files and designs may be added to
         assert [x for x in found["names"][name] if x in names] == names, name
+    # That release's centred intervals left out the error in the mean. Its estimates stand.
+    for exact in (found["exact"], expected["exact"]):
+        exact["centred"] = exact["centred"][::4]
     for name, numbers in expected["exact"].items():
         np.testing.assert_allclose(found["exact"][name], numbers, 1e-5, 1e-9, err_msg=name)
     for name, [(estimate, std_error)] in expected["estimates"].items():
