@@ -202,9 +202,9 @@ class Search:
             return False
         novel /= np.linalg.norm(novel)
         slope = novel @ self.residual
-        # A row of weight five is still one row of evidence, and not five.
-        modelled = noise * (novel**2 @ self.problem.weight)
-        if slope**2 <= needed * max(modelled, LENIENT_SHARE * self._robust_variance(novel, slope)):
+        if slope**2 <= needed * self._modelled_variance(novel, noise):
+            return False
+        if slope**2 <= LENIENT_SHARE * needed * self._robust_variance(novel, slope):
             return False
         self.features.append(feature)
         self.model = np.column_stack([self.model, novel])
@@ -217,6 +217,21 @@ class Search:
         rest = self.variables.column(before + after) * self.root
         shape, knot, gain = self.variables[variable].best_shape(rest, self.model, self.residual)
         return (*before, Factor(variable, shape, knot), *after), gain
+
+    def _modelled_variance(self, novel: np.ndarray, noise: float) -> float:
+        """Return the variance of a new feature's slope, given even noise and a shock a cluster."""
+        # A row of weight five is still one row of evidence, and not five.
+        variance = noise * (novel**2 @ self.problem.weight)
+
+        def over_pairs(values: np.ndarray) -> float:
+            """Sum the products of the weighted values of two rows that share a cluster."""
+            weighted = values * self.root
+            totals = np.bincount(self.problem.unit, weighted)
+            return totals @ totals - weighted @ weighted
+
+        if (pairs := over_pairs(self.root)) > 1e-6 * self.rows:
+            variance += max(over_pairs(self.residual), 0) / pairs * max(over_pairs(novel), 0)
+        return variance
 
     def _robust_variance(self, novel: np.ndarray, slope: float) -> float:
         """Return the variance of a new feature's slope, allowing for outliers and for clusters."""
