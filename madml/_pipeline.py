@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from madml._additions import confounding, rare_events
-from madml._additions.knots import choose_knots
+from madml._additions.knots import allow_for_choice, choose_knots
 from madml._additions.learning.predictions import predict_out_of_fold, with_predictions
 from madml._additions.learning.selection import Selection, select_controls
 from madml._additions.misfit import Evidence, lack_of_fit
@@ -65,9 +65,13 @@ def estimate(
         fit_arms = paper_arms if method.repair is None else default_arms
         arms = fit_arms(weighted, selection, method, context, shared or first_stage)
         settled = settle_basis(weighted, arms, method)
-        if settled.basis is not weighted.basis:
+        if gained_knots := settled.basis is not weighted.basis:
+            del arms  # to make room for the new ones
             arms = fit_arms(settled, selection, method, context, shared or first_stage)
         record = assemble_record(settled, arms, method, context.seed)
+    if gained_knots:  # an average hardly depends on the knots, so it is left alone
+        control, treated = record.arms
+        record = replace(record, arms=(allow_for_choice(control), allow_for_choice(treated)))
     record = record.with_messages(*selection.messages)
     if compare and selection.learned:
         listed = estimate(sample, replace(method, learner=None), context)

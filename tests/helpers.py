@@ -30,8 +30,9 @@ def toy(rows=400, seed=0, extra=0):
 
 
 def fit(data, **options):
-    """The default method, with fewer bootstrap draws."""
-    return madml.fit(data, **(COLUMNS | {"penalty": QUICK, "device": "cpu"} | options))
+    """The real default. The paper's methods get fewer bootstrap draws."""
+    penalty = None if options.get("method", "refit") == "refit" else QUICK
+    return madml.fit(data, **(COLUMNS | {"penalty": penalty, "device": "cpu"} | options))
 
 
 def prepare(data, **options):

@@ -15,11 +15,12 @@ from madml._limits import MAX_TERMS
 from madml._sample.basis import Basis, Spline
 from madml._sample.basis_choices import with_knots
 from madml._sample.by_variables import COMFORTABLE_ROWS
+from madml._second_stage.projection import Projection
 
 # The squared t-ratio at which a feature gets knots, from the widest of the `WIDTHS` to the
 # narrowest. Narrow ones have more places to arise by chance, and chasing them adds more noise.
-# These are as lenient as they can be while the band for a straight line widens by under 8%.
-SUGGESTIVE = (5.0, 8.0, 12.0, 16.0)
+# These are as lenient as they can be while a straight line's squared error rises by under 10%.
+SUGGESTIVE = (6.0, 8.0, 12.0, 16.0)
 # Each further `by` variable adds this to them, since a knot then brings several terms and not one.
 PER_VARIABLE = 2.0
 # In standard deviations of a feature: how far its knots reach to each side, a little past where a
@@ -30,9 +31,9 @@ SPACING = 1.1
 TAIL_CELLS = (1, 2, 4, 8)
 # A term whose variance the others inflate by more than this is as good as collinear with them.
 MAX_INFLATION = 1e4
-# Knots are added where the noise happens to be large too, so a band in a basis that gained knots
-# needs a slightly larger critical value.
-WIDENING = 1.05
+# Knots are added where the noise happens to be large too, and a curve that needed some may have
+# fainter bends that got none. So the standard errors of a curve that gained knots grow by this.
+WIDENING = 1.1
 
 
 def choose_knots(start: Basis, evidence: Evidence) -> Basis:
@@ -61,6 +62,11 @@ def choose_knots(start: Basis, evidence: Evidence) -> Basis:
     # In a tail the farthest rows outweigh the rest, so the effective count bars the very knots
     # that the curve needs there. A thin term does less harm than a curve that is clearly wrong.
     return _shed_knots(start, knots, evidence, effective=False)
+
+
+def allow_for_choice(curve: Projection) -> Projection:
+    """Widen a curve whose basis gained knots."""
+    return Projection(curve.coef, WIDENING * curve.influence)
 
 
 def _with_knots(start: Basis, knots: dict[int, np.ndarray]) -> Basis:
