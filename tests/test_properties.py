@@ -9,21 +9,14 @@ import torch
 from helpers import (
     CONTROLS,
     METHODS,
-    QUICK,
     ROOT,
     assert_same,
-    first_stage,
     fit,
     numbers,
-    prepare,
     toy,
 )
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-
-from madml._additions.refit import Refitter
-from madml._additions.repair import Repair
-from madml._first_stage.aipw import Clipping
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
 seeds, methods = st.integers(0, 10_000), st.sampled_from(METHODS)
@@ -58,17 +51,25 @@ def test_the_controls_units_and_order_change_nothing(seed, method, scale, shift,
 
 
 @given(seeds, st.integers(40, 150), st.integers(0, 120), st.booleans())
-def test_each_refit_signal_is_finite(seed, rows, extra, binary):
+def test_the_default_stays_finite_on_wild_controls(seed, rows, extra, binary):
     data = toy(rows, seed, extra)
     noise = data.filter(like="z")
     data[list(noise)] = noise > 1.8 if binary else noise**5
     data["x"] = np.linspace(0, 1, rows)
-    stage = first_stage(prepare(data, controls=[*CONTROLS, *noise]))
-    fits = stage.fit(QUICK)
-    for arm in (0, 1):
-        signals = Refitter(fits, Repair()).signals(Clipping(), arm)
-        parts = (signals.moments, signals.fitted, signals.outcome_weights, signals.residuals)
-        assert all(np.isfinite(part).all() for part in parts)
+    assert np.isfinite(numbers(fit(data, controls=[*CONTROLS, *noise]))).all()
+
+
+@settings(max_examples=24)
+@given(seeds, methods, st.sampled_from([None, "g"]), st.sampled_from([None, "w"]), st.booleans())
+def test_the_order_of_the_rows_changes_nothing(seed, method, cluster, weights, discrete):
+    rng, data = np.random.default_rng(seed), toy(500, seed, extra=30)
+    data["y"] += 2 * data.a.abs() + 0.1 * data.filter(like="z").sum(axis=1)
+    if discrete:  # rows then tie on the outcome and on `by`
+        data = (data > data.median()).astype(int).assign(x=(5 * data.x).round(), d=data.d)
+    data = data.assign(g=rng.integers(0, 50, 500), w=rng.uniform(1, 3, 500))
+    options = {"method": method, "cluster": cluster, "weights": weights}
+    options["controls"] = list(data.drop(columns=["y", "d", "g", "w"]))
+    assert_same(fit(data, **options), fit(data.sample(frac=1, random_state=seed), **options))
 
 
 @given(seeds, methods, st.floats(0.5, 0.999))

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from madml._additions.learning.selection import Selection, arms_with_a_chance_to_learn
 from madml._additions.regression import Regression, Regressors
-from madml._sample.by_variables import effective_size
 from madml._sample.sample import Sample
 
 # Slopes are shrunk as if this many more rows had shown that they are zero. That matters in a small
@@ -41,14 +40,18 @@ def fit_propensity(sample: Sample, controls: Tensor) -> Tensor:
     regressors = Regressors(lambda rows: controls[rows].double(), len(controls))
     weight, arm = (torch.from_numpy(x).to(controls.device) for x in (sample.weight, sample.arm))
     wanted = arms_with_a_chance_to_learn(sample)
-    fitted = {side: _log_odds(regressors, (arm == side).double(), weight) for side in wanted}
+    prior = PRIOR_ROWS / sample.effective_rows(weight)
+    fitted = {side: _log_odds(regressors, (arm == side).double(), weight, prior) for side in wanted}
     return torch.stack([fitted[side] if side in fitted else -fitted[1 - side] for side in (0, 1)])
 
 
-def _log_odds(regressors: Regressors, member: Tensor, weight: Tensor) -> Tensor:
-    """Fit a logistic ridge regression by Newton's method, halving any step that overshoots."""
+def _log_odds(regressors: Regressors, member: Tensor, weight: Tensor, prior: Tensor) -> Tensor:
+    """Fit a logistic ridge regression by Newton's method, halving any step that overshoots.
+
+    `prior` is the weight of the imagined rows that shrink the slopes.
+    """
     share = weight @ member
-    ridge = (PRIOR_ROWS * share * (1 - share) / effective_size(weight)).repeat(regressors.size)
+    ridge = (prior * share * (1 - share)).repeat(regressors.size)
     coef = torch.zeros_like(ridge)
     ridge[0], coef[0] = 0, share.logit()
 

@@ -30,7 +30,6 @@ from madml._first_stage.models import Report
 from madml._first_stage.signals import Signals, no_lassos, observed_signals
 from madml._method import Method
 from madml._sample.arms import OTHER
-from madml._sample.by_variables import effective_size
 from madml._sample.population import in_target, target_weight
 from madml._sample.sample import Sample
 
@@ -76,7 +75,7 @@ class Refit:
         self.regression = Regression(
             Regressors(partial(self._regressors, None), rows),
             self.weight * (self.arm < OTHER),
-            ridge / effective_size(self.weight),
+            ridge / sample.effective_rows(self.weight),
         )
         # The regressors that every row would have in each arm, and its predicted outcome there.
         self.scenarios = [Regressors(partial(self._regressors, arm), rows) for arm in (0, 1)]
@@ -85,9 +84,8 @@ class Refit:
         )
         for values in (self.predicted, self.held_out):
             self.clipping.clip_outcomes(values, self.outcome)
-        distinct = len(np.unique(sample.identity))
         spent = ROWS_PER_TUNED_FACTOR * selection.tuned_factors * self.repair.correct
-        self.inflation = distinct / (distinct - spent)
+        self.inflation = sample.distinct_rows / (sample.distinct_rows - spent)
 
     def signals(self, arm: int) -> Signals:
         """Return one arm's signals. They hold several (k, n) arrays, so ask for one at a time."""
@@ -142,7 +140,7 @@ class Refit:
         if self.sample.known_propensity is None:
             # With this cap no single row adds more variance than all the others together. It
             # rises with the sample, so its bias fades (Ionides 2008).
-            odds.clamp_(max=usual * math.sqrt(effective_size(weight)))
+            odds.clamp_(max=usual * math.sqrt(self.sample.effective_rows(weight)))
             odds = odds if self.repair.relax else odds.fill_(usual)
         return self.clipping.clip_odds(odds)
 
@@ -158,7 +156,8 @@ class Refit:
         stands_for = own * odds
         # More slopes need more shrinking: one row for each, on top of the usual prior.
         prior_rows = (PRIOR_ROWS + regressors.size) * self.repair.borrow
-        ridge = (prior_rows / effective_size(stands_for) * stands_for.sum()).repeat(regressors.size)
+        one_row = stands_for.sum() / self.sample.effective_rows(stands_for)
+        ridge = (prior_rows * one_row).repeat(regressors.size)
         ridge[0] = 0
         regression = Regression(regressors, stands_for, ridge)
         weights = stands_for + own * in_target(self.sample, arm)

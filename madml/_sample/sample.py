@@ -12,7 +12,14 @@ from madml._messages import Message, at_level
 from madml._sample import arms
 from madml._sample.basis import Basis
 from madml._sample.basis_choices import BasisChoice
-from madml._sample.by_variables import choose_basis, drop_beyond_target, read_by, typical_values
+from madml._sample.by_variables import (
+    Array,
+    choose_basis,
+    drop_beyond_target,
+    effective_size,
+    read_by,
+    typical_values,
+)
 from madml._sample.columns import Table
 from madml._sample.controls import Controls, build_controls
 from madml._sample.fingerprints import number_by_content, row_fingerprints
@@ -79,6 +86,14 @@ class Sample:
         """Each row's own position, or that of the one row which stands for all its copies."""
         order = np.lexsort((self.unit, self.sampling_weight, self.identity))
         return order[np.unique(self.identity[order], return_index=True)[1]][self.identity]
+
+    @cached_property
+    def distinct_rows(self) -> int:
+        return int(self.identity.max()) + 1
+
+    def effective_rows(self, weights: Array) -> Array:
+        """Return how many equal rows some weights are worth, with a row's copies counted once."""
+        return effective_size(weights) * (self.distinct_rows / len(self.identity))
 
     def rows_of(self, arm: int) -> slice:
         first, last = np.searchsorted(self.arm, (arm, arm + 1)).tolist()
