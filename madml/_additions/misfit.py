@@ -25,7 +25,7 @@ CELLS = 128
 WIDTHS = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
 # A squared t-ratio that noise alone reaches, in any shape, in under 1% of samples.
 BEYOND_DOUBT = 16.0
-MAX_FEATURES = 30  # in one scan; it bounds the time when there is almost no noise
+MAX_SHAPES = 30  # in one scan; it bounds the time when there is almost no noise
 BLOCK_ROWS = 2**14
 
 
@@ -217,7 +217,7 @@ def _select(
     drawn = np.linalg.pinv(root * terms, rcond=1e-10) @ (root * shapes.values)
     rest = shapes.values - terms @ drawn  # the part of each shape that the model cannot draw yet
     added: dict[int, np.ndarray] = {}
-    while len(added) < MAX_FEATURES:
+    while len(added) < MAX_SHAPES:
         size, squares = weight @ rest**2, (totals @ rest) ** 2
         robust, smooth = _variances(rows, rest)
         passes = (squares > needed * robust) & (size > 1e-12 * weight.sum())
