@@ -6,7 +6,7 @@ in any release.
 """
 
 from madml import datasets
-from madml._api import fit
+from madml._api import fit, screen
 from madml._command import analyse
 from madml._errors import DataWarning, InputError, OverlapError, OverlapWarning
 from madml._first_stage.penalty_rules import Bootstrap, CrossValidated
@@ -33,6 +33,7 @@ __all__ = [
     "fit",
     "load",
     "read_table",
+    "screen",
 ]
 
 register_old_modules()

@@ -1,26 +1,33 @@
-"""The entry point, `madml.fit`."""
+"""The entry points, `madml.fit` and `madml.screen`."""
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
+import pandas as pd
 from tqdm import std
 
-from madml._errors import DataWarning, OverlapWarning, require_choice, require_count
+from madml._additions.modifiers import screen_variables
+from madml._errors import DataWarning, InputError, OverlapWarning, require_choice, require_count
 from madml._first_stage.penalty_rules import Rule
 from madml._messages import Message
 from madml._method import Method
 from madml._result.fit import Fit
 from madml._result.record import Record
 from madml._sample.basis_choices import BasisChoice
+from madml._sample.candidates import candidate_terms, with_controls
+from madml._sample.roles import as_list, header_of, read_roles
 from madml._sample.sample import Sample, prepare_sample
 
 METHODS = ("refit", "paper", "dml")
 WARNINGS = {"data": DataWarning, "overlap": OverlapWarning}  # by a message's level
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
 CUDA_CELLS = 5_000_000  # rows x controls from which a GPU is chosen, if there is one
+
+Result = TypeVar("Result")
 
 # A fit imports libraries that need these two, and Python refuses to import them once the main
 # script has ended. So a thread that outlives the script must find them already loaded.
@@ -53,6 +60,7 @@ def fit(
     target: str = "all",
     control: object = None,
     propensity: Hashable | None = None,
+    instrument: Hashable | None = None,
 ) -> Fit:
     """Estimate the effect of a treatment as a function of `by`, with confidence bands.
 
@@ -71,7 +79,8 @@ def fit(
             a penalty, and then also adjusts for the controls that they select.
         treated: The treatment's value in the treated arm. Not needed for 0/1 or booleans.
         weights, cluster: Columns of sampling weights and of cluster labels.
-        missing: "raise" refuses rows with missing or infinite values; "drop" leaves them out.
+        missing: "raise" refuses rows with missing or infinite values; "drop" leaves them out;
+            "keep" keeps those that lack only controls or the outcome, and says what that assumes.
         scaling: "standard" gives each control unit variance; "unit" maps it to [0, 1].
         clip_propensity: Keep fitted propensities at least this far from 0 and 1.
         clip_outcome: Keep fitted outcomes within this share of the outcome's range beyond it.
@@ -85,6 +94,8 @@ def fit(
         target: Whose effect: "all", "treated", "control" or "overlap".
         control: With `treated`, picks two arms of a treatment that has more.
         propensity: A column, or a number, of known chances of treatment, as in an experiment.
+        instrument: A column with two values, such as an offer, that moves a treatment with two.
+            The answers then describe the compliers, and `propensity` is the instrument's.
 
     Returns:
         A `Fit`. Start with its `summary`, `cate` and `plot`.
@@ -101,13 +112,7 @@ def fit(
         >>> fit.cate([20, 30]).shape
         (2, 7)
     """
-    require_choice("method", method, METHODS)
-    require_count("seed", seed, 0)
-    choice = Method(method, penalty, clip_propensity, clip_outcome, learner)
-    # Here, so that importing madml needs no PyTorch.
-    from madml._first_stage.models import choose_device
-
-    choose_device(device)  # refuses a mistake before the data are read
+    choice = _checked_method(method, penalty, clip_propensity, clip_outcome, learner, seed, device)
     sample = prepare_sample(
         data,
         outcome=outcome,
@@ -123,12 +128,121 @@ def fit(
         target=target,
         control=control,
         propensity=propensity,
+        instrument=instrument,
     )
     _warn(sample.messages)  # now, and not after a long wait
-    with _progress_bar(progress) as report:
-        record = _estimate_on(device, sample, choice, int(seed), report)
+    from madml._pipeline import estimate  # here, so that importing madml needs no PyTorch
+
+    stages = partial(estimate, sample, choice, compare=True)
+    record, notes = _run(stages, sample, device, int(seed), progress)
     _warn([message for message in record.messages if message not in sample.messages])
-    return Fit(_with_variable_labels(record, data))
+    return Fit(_with_variable_labels(record.with_messages(*notes), data))
+
+
+def screen(
+    data: Any,
+    *,
+    outcome: Hashable,
+    treatment: Hashable,
+    controls: Sequence[Hashable] | str,
+    among: Hashable | Sequence[Hashable] | None = None,
+    method: str = "refit",
+    penalty: Rule | None = None,
+    treated: object = None,
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    missing: str = "raise",
+    scaling: str = "standard",
+    clip_propensity: float | None = None,
+    clip_outcome: float | None = None,
+    seed: int = 0,
+    device: str | None = None,
+    progress: bool = True,
+    learner: Any = "auto",
+    target: str = "all",
+    control: object = None,
+    propensity: Hashable | None = None,
+) -> pd.DataFrame:
+    """Rank variables by the evidence that the effect varies with each, allowing for the search.
+
+    One fit gives each row a signal of its effect, and each variable gets a curve through those
+    signals: a cubic in its rank, or a mean for each category. The p-values rest on both the
+    propensity and the outcome model being about right. A band that is then fitted to the same rows,
+    with the winner as `by`, is optimistic about the curve's shape.
+
+    Args:
+        data, outcome, treatment, controls: As in `fit`.
+        among: The columns to look at; by default, the controls. They are added to the controls.
+        method, penalty, learner, scaling, clip_propensity, clip_outcome: As in `fit`.
+        treated, control, target, propensity, weights, cluster: As in `fit`.
+        missing: As in `fit`. Under "keep", each variable is judged on the rows that have it.
+        seed, device, progress: As in `fit`.
+
+    Returns:
+        A row for each variable, indexed by name, strongest first. `spread` is the standard
+        deviation of its curve, in the outcome's units, and `p_value` tests that the curve is flat.
+        If you report each variable whose `adjusted_p_value` is below 0.05, the chance of any false
+        finding is 5%.
+
+    Example:
+        >>> births = madml.datasets.birthweight()
+        >>> found = madml.screen(
+        ...     births, outcome="bweight", treatment="mbsmoke", controls=["mage", "medu", "fbaby"]
+        ... )
+        >>> list(found), len(found)
+        (['spread', 'p_value', 'adjusted_p_value'], 3)
+    """
+    choice = _checked_method(method, penalty, clip_propensity, clip_outcome, learner, seed, device)
+    single: dict[str, Any] = {"outcome": outcome, "treatment": treatment}
+    single |= {"weights": weights, "cluster": cluster}
+    inputs = read_roles(data, single, None, controls, propensity).inputs
+    names = inputs if among is None else read_roles(data, single, None, as_list(among), None).inputs
+    if not (names := list(dict.fromkeys(names))):
+        raise InputError("There is nothing to screen. Name some columns in controls or in among.")
+    controls = with_controls(controls, [x for x in names if x not in inputs], header_of(data))
+    sample = prepare_sample(
+        data,
+        **single,
+        by=None,
+        controls=controls,
+        treated=treated,
+        missing=missing,
+        scaling=scaling,
+        target=target,
+        control=control,
+        propensity=propensity,
+    )
+    _warn(sample.messages)
+    from madml._pipeline import gather_evidence
+
+    stages = partial(gather_evidence, sample, choice)
+    (evidence, messages), _ = _run(stages, sample, device, int(seed), progress)
+    _warn([message for message in messages if message not in sample.messages])
+    roles = read_roles(data, single, None, controls, propensity)
+    bases = (candidate_terms(roles, name, sample.positions, missing) for name in names)
+    order, columns = screen_variables(evidence, bases, int(seed))
+    columns["spread"] *= sample.outcome_scale
+    index = pd.Index([names[j] for j in order], name="variable", tupleize_cols=False)
+    return pd.DataFrame(columns, index)
+
+
+def _checked_method(
+    method: str,
+    penalty: Rule | None,
+    clip_propensity: float | None,
+    clip_outcome: float | None,
+    learner: Any,
+    seed: int,
+    device: str | None,
+) -> Method:
+    """Refuse a mistake in any of these before the data are read."""
+    require_choice("method", method, METHODS)
+    require_count("seed", seed, 0)
+    choice = Method(method, penalty, clip_propensity, clip_outcome, learner)
+    from madml._first_stage.models import choose_device
+
+    choose_device(device)
+    return choice
 
 
 def _warn(messages: Sequence[Message]) -> None:
@@ -137,28 +251,25 @@ def _warn(messages: Sequence[Message]) -> None:
             warnings.warn(text, WARNINGS[level], stacklevel=3)
 
 
-def _estimate_on(
-    device: str | None,
-    sample: Sample,
-    method: Method,
-    seed: int,
-    report: Callable[[str, float], None],
-) -> Record:
-    """Run the pipeline. If a GPU that the user did not ask for fails, run it again on the CPU."""
+def _run(
+    stages: Callable[[Any], Result], sample: Sample, device: str | None, seed: int, progress: bool
+) -> tuple[Result, list[Message]]:
+    """Call `stages` with a `Context`. If a GPU that the user did not ask for fails, use the CPU."""
     from madml._first_stage.models import choose_device
-    from madml._pipeline import Context, estimate
+    from madml._pipeline import Context
 
     chosen = choose_device(device, large=sample.controls.matrix.size >= CUDA_CELLS)
-    try:
-        return estimate(sample, method, Context(seed, chosen, report), compare=True)
-    except (RuntimeError, AssertionError, MemoryError) as error:  # the kinds that PyTorch raises
-        if chosen.type == "cpu" or device not in (None, "auto"):
-            raise
-        reason = str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
-    # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
-    record = estimate(sample, method, Context(seed, choose_device("cpu"), report), compare=True)
+    with _progress_bar(progress) as report:
+        try:
+            return stages(Context(seed, chosen, report)), []
+        except (RuntimeError, AssertionError, MemoryError) as error:  # those that PyTorch raises
+            if chosen.type == "cpu" or device not in (None, "auto"):
+                raise
+            reason = str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
+        # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
+        result = stages(Context(seed, choose_device("cpu"), report))
     note = f'The GPU failed ({reason}), so the fit ran on the CPU. device="cpu" skips the attempt.'
-    return record.with_messages(Message("note", note))
+    return result, [Message("note", note)]
 
 
 def _with_variable_labels(record: Record, data: Any) -> Record:

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn
@@ -20,6 +21,7 @@ from madml._reading.files import read_table
 from madml._result.curves import SCALES
 from madml._result.fit import Fit
 from madml._sample.basis_choices import BSpline
+from madml._sample.candidates import with_controls
 from madml._sample.columns import require_columns
 
 PENALTIES: dict[Any, Any] = {
@@ -41,13 +43,24 @@ OPTIONS = {
         "treated": ("VALUE", "the treatment's value in the treated arm, unless it is 0/1"),
         "control": ("VALUE", "its value in the control arm, if it has more than two"),
         "target": ("WHO", "whose effect: all, treated, control or overlap"),
+        "instrument": (
+            "NAME",
+            "a column with two values that moves the treatment, as an offer does",
+        ),
+        "screen": (
+            "NAME...",
+            "rank these, or else the controls, by how the effect varies with them",
+        ),
     },
     "the data": {
         "groups": ("NAME...", "numeric columns to treat as categories"),
         "weights": ("NAME", "a column of sampling weights"),
         "cluster": ("NAME", "a column of cluster labels"),
         "propensity": ("NAME", "a column, or a number, of known chances of treatment"),
-        "missing": ("RULE", "raise an error for rows with missing values, or drop them"),
+        "missing": (
+            "RULE",
+            "for rows with missing values: raise an error, drop them, or keep them",
+        ),
         "sheet": ("SHEET", "a workbook's sheet, by name, or else by position from 0"),
         "encoding": ("CODE", "the file's code page, such as cp1251"),
         "decimal": ("MARK", 'the decimal mark, "." or ","'),
@@ -104,6 +117,8 @@ def analyse(
     over: Any = None,
     contrast: Any = None,
     like: Any = None,
+    instrument: Any = None,
+    screen: Any = None,
 ) -> Fit:
     """Read a file, fit, and write the report, as the `madml` command does.
 
@@ -114,12 +129,14 @@ def analyse(
         outcome, treatment, by, controls, treated, control, target: The question, as in `fit`.
         output_dir: The folder for the report.
         groups: Numeric columns to treat as categories.
-        weights, cluster, propensity, missing, method, seed, device: As in `fit`.
+        instrument, weights, cluster, propensity, missing, method, seed, device: As in `fit`.
         sheet, encoding, decimal: As in `read_table`.
         learner: "auto", or "none" for the listed controls alone.
         penalty: "bootstrap", "cross-validated", or None for the default of `fit`.
         degree, knots: As in `BSpline`. With neither, the basis is that of `fit`.
         level, scale, over, contrast, like: As in `Fit.report`.
+        screen: Columns for `madml.screen` to rank, or True for the controls and `by`. Its table
+            joins the summary and the report.
 
     Returns:
         The `Fit`.
@@ -136,6 +153,12 @@ def analyse(
     require_choice("learner", str(learner).lower(), ("auto", "none"))
     require_choice("scale", scale, SCALES)
     require_between("level", level, 0, 1)
+    screening = screen is not None and screen is not False
+    if screening and instrument is not None:
+        raise InputError(
+            "The screen does not carry over to a fit with an instrument. Leave out screen=, or "
+            "screen the instrument's own effect by naming it as the treatment."
+        )
     folder = _safe_folder(str(output_dir), data_file)
     if data_file is None:
         data, source = datasets.birthweight(), "madml's births"
@@ -144,6 +167,7 @@ def analyse(
         data = read_table(str(data_file), sheet=sheet, encoding=encoding, decimal=decimal)
         source = Path(str(data_file)).name
     roles = {"outcome": outcome, "treatment": treatment, "weights": weights, "cluster": cluster}
+    roles["instrument"] = instrument
     named: dict[str, Any] = {role: str(name) for role, name in roles.items() if name is not None}
     by, groups = _split(by, data.columns), _split(groups, data.columns)
     by = [] if by in (["None"], ["none"]) and by[0] not in data else by
@@ -151,32 +175,35 @@ def analyse(
     # `like` may also name a formula's piece, which only the fit can check.
     piece = isinstance(controls, str) and re.search(r"[(:*^`]", str(like))
     yardsticks = [] if like is None or piece else [str(like)]
-    require_columns(data, [*named.values(), *by, *groups, *yardsticks])
+    among = _split(screen, data.columns) if screening and screen is not True else []
+    require_columns(data, [*named.values(), *by, *groups, *yardsticks, *among])
     arm_values = _values_in(data, [str(treatment)])
     by_values = _values_in(data, by if over is not None or contrast is not None else [])
     over, contrast = _over(over, by_values), _contrast(contrast, by_values, len(by))
 
+    options = named | {
+        "treated": _typed(treated, arm_values),
+        "control": _typed(control, arm_values),
+        "target": target,
+        "propensity": str(propensity) if str(propensity) in data else _typed(propensity, ()),
+        "learner": "auto" if str(learner).lower() == "auto" else None,
+        "method": method,
+        "penalty": PENALTIES[penalty],
+        "missing": missing,
+        "seed": seed,
+        "device": device,
+        "progress": data_file is not None,
+    }
+    data = data.astype(dict.fromkeys(groups, "category"))
     with warnings.catch_warnings():
         for category in (OverlapWarning, DataWarning):  # the summary and the report repeat them
             warnings.simplefilter("ignore", category)
-        fit = _api.fit(
-            data.astype(dict.fromkeys(groups, "category")),
-            **named,
-            by=by,
-            controls=controls,
-            treated=_typed(treated, arm_values),
-            control=_typed(control, arm_values),
-            target=target,
-            propensity=str(propensity) if str(propensity) in data else _typed(propensity, ()),
-            learner="auto" if str(learner).lower() == "auto" else None,
-            basis=_basis(degree, knots),
-            method=method,
-            penalty=PENALTIES[penalty],
-            missing=missing,
-            seed=seed,
-            device=device,
-            progress=data_file is not None,
-        )
+        if screening:  # first, so that a mistake in it cannot cost a finished fit
+            adjusted = with_controls(controls, by, data.columns)
+            table = _api.screen(data, **options, controls=adjusted, among=among or None)
+        fit = _api.fit(data, **options, by=by, controls=controls, basis=_basis(degree, knots))
+    if screening:
+        fit = _with_screen(fit, table)
     try:
         fit.report(
             folder, level, scale=scale, over=over, contrast=contrast, like=like, source=source
@@ -208,7 +235,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _complain("error", "Interrupted.")
         return 130
     if not (options.get("controls") or options.get("propensity")):
-        _complain("warning", "With no --controls, this is causal only if treatment was randomised.")
+        what = "the instrument" if "instrument" in options else "treatment"
+        _complain("warning", f"With no --controls, this is causal only if {what} was randomised.")
     folder = Path(options.get("output_dir", _default("output_dir"))).expanduser()
     text, encoding = (
         f"{summary}\n\nReport: {folder / 'report.html'}",
@@ -345,6 +373,12 @@ def _contrast(contrast: object, known: Collection[str], columns: int) -> Any:
             "by column for the first point, and then for the second."
         )
     return (values[:columns], values[columns:]) if columns > 1 and values else values or None
+
+
+def _with_screen(fit: Fit, table: pd.DataFrame) -> Fit:
+    record = fit._record
+    columns = table.rename(index=str).reset_index().to_dict("list")
+    return Fit(replace(record, facts=replace(record.facts, screen=columns)))
 
 
 def _basis(degree: int | None, knots: Any) -> BSpline | None:

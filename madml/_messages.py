@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 #   "note"      how an input was read, or what was done. It cannot move the answer.
 #   "basis"     how the basis was chosen. It stands under the basis, and beside the curve.
 #   "learned"   a note about the learned controls, which has a heading of its own.
+#   "assumption" what an instrument or a kept gap adds to the usual assumptions.
 #   "caution"   a reason to doubt the bands that would be noise as a Python warning.
 #   "data"      a column may not mean what the user thinks. It is raised as a `DataWarning`.
 #   "overlap"   part of the estimate rests on too little. It is raised as an `OverlapWarning`.
-Level = Literal["note", "basis", "learned", "caution", "data", "overlap"]
+Level = Literal["note", "basis", "learned", "assumption", "caution", "data", "overlap"]
 
 
 class Message(NamedTuple):

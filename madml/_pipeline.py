@@ -2,10 +2,12 @@
 
 `paper_arms` is the paper's estimator: lassos, their signals, and a projection on the basis.
 `default_arms` is ours, which docs/method.md states as an algorithm. Both end in `second_stage`.
+With an instrument, each stage runs for the outcome and again for the treatment, in one basis.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import torch
@@ -24,8 +26,10 @@ from madml._first_stage.lassos import FirstStage, Nuisances
 from madml._first_stage.models import Report, Tasks
 from madml._first_stage.penalty_rules import as_rule
 from madml._first_stage.signals import Signals
+from madml._messages import Message
 from madml._method import Method
 from madml._result.assembly import ArmResult, assemble_record
+from madml._result.compliers import about_instrument
 from madml._result.diagnostics import measure_arm
 from madml._result.record import Record
 from madml._sample.population import target_weight
@@ -60,23 +64,33 @@ def estimate(
     in for `first_stage`, so that a simulation can reuse one method's lassos for another.
     """
     with threads_for(*sample.controls.matrix.shape), torch.inference_mode():
-        selection = learn(sample, method, context)
-        weighted = reweight_for_target(sample, selection, context)
-        fit_arms = paper_arms if method.repair is None else default_arms
-        arms = fit_arms(weighted, selection, method, context, shared or first_stage)
+        selections = [learn(response, method, context) for response in sample.responses()]
+        weighted = reweight_for_target(sample, selections[0], context)
+        arms = fit_arms(weighted, selections, method, context, shared)
         settled = settle_basis(weighted, arms, method)
         if gained_knots := settled.basis is not weighted.basis:
             del arms  # to make room for the new ones
-            arms = fit_arms(settled, selection, method, context, shared or first_stage)
+            arms = fit_arms(settled, selections, method, context, shared)
         record = assemble_record(settled, arms, method, context.seed)
-    if gained_knots:  # an average hardly depends on the knots, so it is left alone
-        control, treated = record.arms
-        record = replace(record, arms=(allow_for_choice(control), allow_for_choice(treated)))
-    record = record.with_messages(*selection.messages)
-    if compare and selection.learned:
+        if gained_knots:  # an average hardly depends on the knots, so it is left alone
+            record = record.with_curves(allow_for_choice)
+        record = record.with_messages(*selections[0].messages, *about_instrument(record))
+    if compare and selections[0].learned and sample.took is None:
         listed = estimate(sample, replace(method, learner=None), context)
         return record.with_messages(*compare_with_listed(listed.average, record.average))
     return record
+
+
+def gather_evidence(
+    sample: Sample, method: Method, context: Context
+) -> tuple[Evidence, tuple[Message, ...]]:
+    """Run the stages as far as the rows' signals, for the screen. Also return the messages."""
+    with threads_for(*sample.controls.matrix.shape), torch.inference_mode():
+        selection = learn(sample, method, context)
+        weighted = reweight_for_target(sample, selection, context)
+        arms = fit_arms(weighted, [selection], method, context)
+        record = assemble_record(weighted, arms, method, context.seed)
+    return _evidence(weighted, *arms), record.messages
 
 
 def learn(sample: Sample, method: Method, context: Context) -> Selection:
@@ -98,6 +112,23 @@ def reweight_for_target(sample: Sample, selection: Selection, context: Context) 
         return sample
     log_odds = fit_propensity(sample, adjusted_controls(sample, selection, context.device))
     return tilt_to_overlap(sample, as_array(log_odds[1].sigmoid()))
+
+
+def fit_arms(
+    sample: Sample,
+    selections: list[Selection],
+    method: Method,
+    context: Context,
+    shared: FitLassos | None = None,
+) -> list[ArmResult]:
+    """Estimate the outcome's curve in each arm and then, with an instrument, the treatment's."""
+    fit_pair = paper_arms if method.repair is None else default_arms
+    lassos = shared or first_stage, first_stage  # what is shared was fitted to the outcome
+    return [
+        arm
+        for response, selection, fit_lassos in zip(sample.responses(), selections, lassos)
+        for arm in fit_pair(response, selection, method, context, fit_lassos)
+    ]
 
 
 def paper_arms(
@@ -144,16 +175,19 @@ def second_stage(sample: Sample, arm: int, signals: Signals, method: Method) -> 
 
 def settle_basis(sample: Sample, arms: list[ArmResult], method: Method) -> Sample:
     """Add the knots that the signals call for, unless the basis is fixed, and check the result."""
-    evidence = Evidence(
-        weighted_signal=arms[1].row_signals - arms[0].row_signals,
+    found = [_evidence(sample, *pair) for pair in zip(arms[::2], arms[1::2])]
+    free = method.repair is not None and not sample.basis_given
+    basis = reduce(choose_knots, found, sample.basis) if free else sample.basis
+    settled = sample if basis.size == sample.basis.size else sample.with_basis(basis)
+    misfits = [said for evidence in found for said in lack_of_fit(basis, evidence, chosen=free)]
+    return settled.with_messages(*describe_basis(sample, basis, free), *dict.fromkeys(misfits))
+
+
+def _evidence(sample: Sample, control: ArmResult, treated: ArmResult) -> Evidence:
+    return Evidence(
+        weighted_signal=treated.row_signals - control.row_signals,
         weight=target_weight(sample),
         cluster=sample.unit[sample.original],  # copies of a row are one piece of evidence
         arm=sample.arm,
         points=sample.points,
-    )
-    free = method.repair is not None and not sample.basis_given
-    basis = choose_knots(sample.basis, evidence) if free else sample.basis
-    settled = sample if basis.size == sample.basis.size else sample.with_basis(basis)
-    return settled.with_messages(
-        *describe_basis(sample, basis, free), *lack_of_fit(basis, evidence, chosen=free)
     )

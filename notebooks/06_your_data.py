@@ -28,7 +28,8 @@
 # ```
 #
 # Separate several names or values with commas or spaces. `controls` can also be a formula, such as
-# `"(educ + tenure + C(region))**2"`. [The manual](../docs/results.md) explains each file.
+# `"(educ + tenure + C(region))**2"`. [The manual](../docs/results.md) explains each file,
+# and [another page](../docs/questions.md) explains `instrument`, `screen` and `missing="keep"`.
 
 # %%
 names_at_start = set(globals())
@@ -43,14 +44,16 @@ output_dir = "output/your_data"
 treated = None  # the treatment's treated value, unless it is 0/1 or boolean
 control = None  # its control value, if it has more than two
 target = "all"  # whose effect: or "treated", "control" or "overlap"
+instrument = None  # a column with two values that moves the treatment, as an offer does
+screen = None  # columns to rank by how the effect varies with them, or True for the controls
 groups = None  # numeric columns to treat as categories
 weights = None
 cluster = None
 propensity = None  # a column, or a number, of known chances of treatment
-missing = "raise"  # or "drop"
+missing = "raise"  # or "drop"; or "keep", for gaps in the outcome and the controls
 learner = "auto"  # or "none", for the listed controls alone
 method = "refit"  # or "paper", or "dml"
-penalty = "bootstrap"  # or "cross-validated"
+penalty = None  # for the paper's lassos: "bootstrap" or "cross-validated"
 degree = None  # of the B-splines; leave degree and knots out for the default basis
 knots = None  # a count of interior knots, or their positions
 level = 0.95
@@ -71,7 +74,7 @@ decimal = None
 # %%
 PARAMETERS = """data_file outcome treatment by controls output_dir treated control target groups
 weights cluster propensity missing learner method penalty degree knots level scale over contrast
-like seed device sheet encoding decimal"""
+like instrument screen seed device sheet encoding decimal"""
 known = names_at_start | {"names_at_start", "PARAMETERS", *PARAMETERS.split()}
 unknown = [name for name in list(globals()) if name not in known | {"known"} and name[0] != "_"]
 # A second run of the cell, in a live session, sees the notebook's own variables.

@@ -26,7 +26,7 @@ class Events:
 
 def count_events(sample: Sample) -> Events | None:
     """Return None unless at least half of the rows have the same outcome."""
-    values, counts = np.unique(sample.outcome, return_counts=True)
+    values, counts = np.unique(sample.outcome[sample.has_outcome], return_counts=True)
     if 2 * counts.max() < counts.sum():
         return None
     gaps = sample.outcome - values[counts.argmax()]
@@ -35,7 +35,8 @@ def count_events(sample: Sample) -> Events | None:
         # Where nearly every row has the event, it is the others that are scarce.
         sides = (shares[:, own] @ (gaps[own] != 0), shares[:, own] @ (gaps[own] == 0))
         found.append(np.minimum(*sides) if len(values) == 2 else sides[0])
-    return Events(np.array(found), float(np.sqrt(np.mean(gaps[gaps != 0] ** 2))))
+    seen = gaps[sample.has_outcome]
+    return Events(np.array(found), float(np.sqrt(np.mean(seen[seen != 0] ** 2))))
 
 
 def with_imagined_events(

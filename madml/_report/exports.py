@@ -6,7 +6,7 @@ import unicodedata
 import pandas as pd
 
 from madml._report.findings import Findings
-from madml._result.summary import AMONG, describe, title
+from madml._result.summary import among, describe, title
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is just a number.
 FORMULA = re.compile(r"(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
@@ -39,6 +39,7 @@ def latex_text(findings: Findings) -> str:
     def line(label: str, row: pd.Series) -> str:
         # Thin spaces group the digits. Braces stop LaTeX from taking a label's [ for an option.
         shown = {name: findings.rounded(x).replace(",", r"\,") for name, x in row.items()}
+        shown = {name: text.replace("inf", r"\infty") for name, text in shown.items()}
         band = f"$[{shown['band_lower']}, {shown['band_upper']}]$" if "band_lower" in row else ""
         return (
             f"{{{label.translate(LATEX)}}} & ${shown['estimate']}$ & ${shown['std_error']}$ & "
@@ -47,7 +48,7 @@ def latex_text(findings: Findings) -> str:
 
     by = len(record.basis.axes)
     rows = [line(findings.label(row), row.iloc[by:]) for row in findings.rows()]
-    caption = title(record) + AMONG[record.facts.target]
+    caption = title(record) + among(record.facts)
     caption += ", as a ratio of means" if findings.choices.scale == "ratio" else ""
     caption += f". Sample: {describe(record)['Sample']}."
     if by:

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from madml._errors import InputError, require_choice
-from madml._result import answers
-from madml._result.curves import SCALES, Curve
+from madml._result import answers, compliers
+from madml._result.curves import SCALES
 from madml._result.record import Record
 from madml._result.region import Region, show
-from madml._result.summary import AMONG, p_value, rounding
+from madml._result.summary import UNBOUNDED, among, p_value, rounding
 
 SHARES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
@@ -35,7 +36,7 @@ class Findings:
         self.record, self.choices = record, choices
         level, scale, over = choices.level, choices.scale, choices.over
         self.percent, self.region = f"{100 * level:g}%", Region(self.record, over)
-        self.curve = curve = Curve(self.record, self.region, scale)
+        self.curve = curve = answers.effect(record, scale, over)
         self.excerpt = curve.table(self.region.typical_grid(SHARES), level)
         hypotheses = ["zero", "constant"] if curve.varies else ["zero"]
         tests = [answers.test(record, hypothesis, scale, over) for hypothesis in hypotheses]
@@ -50,6 +51,12 @@ class Findings:
         self.rounded = rounding(self.tables["ate"]["std_error"].iloc[0])
         if self.record.trend is not None and self.region.along is not None:
             self.tables["trend"] = answers.trend(record, level).reset_index()
+        if record.take_up is not None:
+            self.tables["take_up"] = compliers.take_up(record).table(
+                self.region.display_grid(), level
+            )
+        if record.facts.screen:
+            self.tables["screen"] = pd.DataFrame(record.facts.screen)
         if choices.contrast is not None:
             self.tables["contrast"] = self._contrast(choices.contrast)
         # An experiment has no confounder to miss, and an old fit lacks what the bounds need.
@@ -64,6 +71,8 @@ class Findings:
     def sentences(self) -> list[str]:
         """Say what was found, for a reader who goes no further."""
         found = [self._average(), *self._variation()]
+        if np.isinf(self.tables["cate"]["band_upper"]).any():
+            found.append(UNBOUNDED)
         if "sensitivity" in self.tables:
             value = self.tables["sensitivity"]["robustness_value"].iloc[0]
             found.append(
@@ -83,10 +92,15 @@ class Findings:
     def _average(self) -> str:
         facts, ate = self.record.facts, self.tables["ate"].iloc[0]
         rounded, ratio = self.rounded, self.choices.scale == "ratio"
+        if np.isinf(ate["upper"]):
+            return (
+                f"The instrument {facts.instrument} is too weak to bound the average effect of "
+                f"{facts.treatment} on {facts.outcome}{among(facts)}."
+            )
         size = rounded(ate["estimate"] if ratio else abs(ate["estimate"]))
         verb = "multiply" if ratio else "raise" if ate["estimate"] > 0 else "lower"
         sentence = (
-            f"On average{AMONG[facts.target]}, {facts.treatment} ({facts.arms[1]} against "
+            f"On average{among(facts)}, {facts.treatment} ({facts.arms[1]} against "
             f"{facts.arms[0]}) is estimated to {verb} {facts.outcome} by {size} ({self.percent} "
             f"interval for the effect: {rounded(ate['lower'])} to {rounded(ate['upper'])})."
         )
@@ -106,10 +120,13 @@ class Findings:
             else f"the data do not show that the effect varies with {names}"
         )
         sentence = f"{where}{verdict} (test of a constant effect: {p_value(p)})."
+        sentence = sentence[0].upper() + sentence[1:]
+        if np.isinf(self.excerpt["band_upper"]).any():  # the estimates' range would mislead
+            return [sentence]
         rounded, ranked = self.rounded, self.excerpt["estimate"]
         least, most = (self.rows()[index] for index in (ranked.argmin(), ranked.argmax()))
         return [
-            f"{sentence[0].upper()}{sentence[1:]} In the table below, the estimates run from "
+            f"{sentence} In the table below, the estimates run from "
             f"{rounded(least['estimate'])} ({self.label(least)}) to {rounded(most['estimate'])} "
             f"({self.label(most)})."
         ]

@@ -7,16 +7,19 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import pandas as pd
 
 from madml._errors import listing
-from madml._report.findings import Findings
+from madml._report.findings import SHARES, Findings
+from madml._result import compliers
 from madml._result.region import show
 from madml._result.summary import (
     HYPOTHESES,
     MOST_NAMES,
+    SCREEN,
     about_basis,
     describe,
     messages_by_heading,
     number,
     p_value,
+    screened,
     title,
 )
 
@@ -47,7 +50,7 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
     """`pictures` holds each figure as PNG, and `files` names what is written beside the page."""
     record, source = findings.record, findings.choices.source
     messages = messages_by_heading(record)
-    warnings = messages.pop("Warnings")
+    warnings, assumed = messages.pop("Warnings"), messages.pop("Assumptions")
     images = {
         name: f'<img alt="{DESCRIPTIONS[name]}" '
         f'src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
@@ -61,6 +64,8 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
         f"<section>{''.join(map(_text, findings.sentences()))}</section>",
         f"<aside>{_list('Warnings', warnings)}</aside>" if warnings else "",
         *_effects(findings, images),
+        *_take_up(findings),
+        *_screen(findings),
         *_sensitivity(findings, images),
         _text("Sample and method", "h2"),
         _list("", map(": ".join, facts.items())),
@@ -73,7 +78,7 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
         _text("The first stage for each arm (1 is treated) and term; diagnostics.csv has more."),
         _table(findings.tables["diagnostics"].filter(DIAGNOSED)),
         _text("Assumptions", "h2"),
-        _text(_assumptions(findings)),
+        *map(_text, _assumptions(findings, assumed)),
         _text("Files", "h2"),
         _text(f"Written with this report: {', '.join(sorted(files))}."),
     ]
@@ -121,6 +126,30 @@ def _effects(findings: Findings, images: Mapping[str, str]) -> Iterator[str]:
         )
 
 
+def _take_up(findings: Findings) -> Iterator[str]:
+    if "take_up" not in findings.tables:
+        return
+    record, region = findings.record, findings.region
+    yield _text("Take-up", "h2")
+    yield _text(
+        f"The effect of {record.facts.instrument} on the chance of treatment is the share of "
+        "compliers. The effects above are its effect on the outcome, divided by this share."
+    )
+    table = compliers.take_up(record).table(region.typical_grid(SHARES), findings.choices.level)
+    yield _table(table, "{:.3f}".format, [axis.name for axis in region.axes])
+
+
+def _screen(findings: Findings) -> Iterator[str]:
+    if "screen" not in findings.tables:
+        return
+    yield _text("What the effect varies with", "h2")
+    yield _text(
+        "The strongest variables come first, and screen.csv has them all. The spread is the "
+        f"standard deviation of a variable's curve, in the outcome's units. {SCREEN}"
+    )
+    yield _table(screened(findings.record))
+
+
 def _sensitivity(findings: Findings, images: Mapping[str, str]) -> Iterator[str]:
     if "sensitivity" not in findings.tables:
         return
@@ -141,20 +170,32 @@ def _sensitivity(findings: Findings, images: Mapping[str, str]) -> Iterator[str]
     yield images["sensitivity"]
 
 
-def _assumptions(findings: Findings) -> str:
+def _assumptions(findings: Findings, further: list[str]) -> list[str]:
+    """`further` holds what an instrument or a kept gap adds."""
     facts = findings.record.facts
-    design = (
-        "These effects are causal if the controls hold every common cause of treatment and "
-        "outcome. The bands also need a logistic propensity or a linear outcome in those controls, "
-        "with any that were learned."
-        if facts.propensity is None
-        else "These effects are causal if treatment was assigned at random with the known chances."
-    )
-    return (
-        f'{design} The estimator is Baybutt and Navjeevan\'s. The method "refit", learned '
-        "controls and targets other than everyone are madml's additions, which simulations "
-        "support and no theorem of that paper does."
-    )
+    assigned = "treatment" if facts.instrument is None else "the instrument"
+    if facts.propensity is not None:
+        design = f"These effects are causal if {assigned} was assigned with the known chances."
+    else:
+        design = (
+            f"These effects are causal if the controls hold every common cause of {assigned} and "
+            "the outcome, and each kind of row has some chance of either arm. The bands also need "
+            "a logistic propensity or a linear outcome, in the controls that were selected and any "
+            "that were learned."
+        )
+    source = {
+        "refit": (
+            'The method "refit" is madml\'s own. It takes from Baybutt and Navjeevan a moment and '
+            "a weighted outcome regression for each basis term, and replaces their lassos with a "
+            "search and ridge regressions. Simulations support it, and no theorem of theirs does."
+        ),
+        "paper": (
+            "The estimator is Baybutt and Navjeevan's. Their theorems cover the effect on everyone "
+            "with the listed controls, and none of madml's additions."
+        ),
+        "dml": 'The method "dml" is the benchmark of Baybutt and Navjeevan. It needs both models.',
+    }
+    return [design, *further, source[facts.method]]
 
 
 def _table(

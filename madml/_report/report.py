@@ -13,7 +13,7 @@ from madml._report.findings import Choices, Findings
 from madml._result import curve_plots, plots, storage
 from madml._result.record import Record
 
-TABLES = "cate ate tests diagnostics balance overlap trend contrast sensitivity"
+TABLES = "cate ate tests diagnostics balance overlap trend contrast sensitivity take_up screen"
 # Every file that a report may write, so that a caller can check for a clash before it fits.
 FILES = (
     *(f"{name}.csv" for name in TABLES.split()),

@@ -14,6 +14,8 @@ import pandas as pd
 
 from madml._additions.sensitivity import Sensitivity, strength
 from madml._errors import InputError, listing, require_between, require_choice
+from madml._result import compliers
+from madml._result.compliers import CompliersCurve, refuse_with_instrument
 from madml._result.curves import SCALES, Curve, log_ratio, pointwise, process_of, surely_positive
 from madml._result.record import Record
 from madml._result.region import Region, encode_points
@@ -26,6 +28,8 @@ USUAL_SHARE = 0.03
 def effect(record: Record, scale: str = "difference", over: Any = None) -> Curve:
     require_choice("scale", scale, (*SCALES, "centred"))
     region = Region(record, over)
+    if _for_compliers(record, scale):
+        return CompliersCurve(record, region)
     if scale == "centred":
         return Curve(record, region, centred=True)
     return Curve(record, region, scale)
@@ -33,6 +37,7 @@ def effect(record: Record, scale: str = "difference", over: Any = None) -> Curve
 
 def potential_outcome(record: Record, arm: int, over: Any = None) -> Curve:
     require_choice("arm", arm, (0, 1))
+    refuse_with_instrument(record, "One arm's mean outcome", "Ask for cate() or take_up().")
     return Curve(record, Region(record, over), projection=record.arms[int(arm)])
 
 
@@ -47,6 +52,8 @@ def table(curve: Curve, at: Any, level: float) -> pd.DataFrame:
 
 def ate(record: Record, level: float = 0.95, scale: str = "difference") -> pd.Series:
     require_choice("scale", scale, SCALES)
+    if _for_compliers(record, scale):
+        return compliers.average(record, level)
     one = np.ones((1, 1))
     if scale == "difference":
         return _row(process_of(record, record.average, one), level, "ATE")
@@ -63,12 +70,17 @@ def ate(record: Record, level: float = 0.95, scale: str = "difference") -> pd.Se
 
 def test(record: Record, hypothesis: str, scale: str = "difference", over: Any = None) -> pd.Series:
     require_choice("hypothesis", hypothesis, ("zero", "constant"))
-    curve = Curve(record, Region(record, over), scale, record.tested, hypothesis == "constant")
+    region, flat = Region(record, over), hypothesis == "constant"
+    if _for_compliers(record, scale):
+        curve: Curve = CompliersCurve(record, region, flat)
+    else:
+        curve = Curve(record, region, scale, record.tested, flat)
     statistic, p_value = curve.test()
     return pd.Series({"statistic": statistic, "p_value": p_value}, name=hypothesis)
 
 
 def contrast(record: Record, a: Any, b: Any, level: float) -> pd.Series:
+    refuse_with_instrument(record, "A contrast", "Compare the bands of cate() at the two points.")
     try:
         points = [encode_points(record.basis.axes, point, False) for point in (a, b)]
     except InputError as error:
@@ -80,6 +92,7 @@ def contrast(record: Record, a: Any, b: Any, level: float) -> pd.Series:
 
 
 def trend(record: Record, level: float) -> pd.DataFrame:
+    refuse_with_instrument(record, "A trend", 'Ask for test("constant").')
     line, names = _stored(record.trend, "a trend"), record.facts.trend_names
     # One at a time, because a slope can be many orders of magnitude below the intercept.
     parts = (Projection(line.coef[[j]], line.influence[[j]]) for j in range(len(names)))
@@ -110,6 +123,8 @@ def sensitivity(
 
 
 def sensitivity_analysis(record: Record) -> Sensitivity:
+    remedy = "For the instrument's own effect on the outcome, fit with it as the treatment."
+    refuse_with_instrument(record, "The sensitivity analysis", remedy)
     confounding = _stored(record.confounding, "a sensitivity analysis")
     return Sensitivity(record.average, confounding, partial(process_of, record))
 
@@ -137,6 +152,12 @@ def balance(record: Record) -> pd.DataFrame:
 
 def overlap(record: Record) -> pd.DataFrame:
     return pd.DataFrame(record.diagnosis.overlap)
+
+
+def _for_compliers(record: Record, scale: str) -> bool:
+    if scale != "difference":
+        refuse_with_instrument(record, f"scale={scale!r}", 'Keep scale="difference".')
+    return record.take_up is not None
 
 
 def _is_made_from(piece: str, column: str) -> bool:

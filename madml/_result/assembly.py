@@ -1,7 +1,7 @@
 """Gather the two arms' results into the `Record` of a fit."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -31,24 +31,20 @@ class ArmResult:
 
 
 def assemble_record(sample: Sample, arms: Sequence[ArmResult], method: Method, seed: int) -> Record:
-    """`arms` holds the control arm's result, and then the treated arm's."""
-    control, treated = arms
+    """`arms` holds the control arm's result and the treated arm's, for each of the responses."""
+    control, treated = arms[:2]
     measured = control.diagnosis, treated.diagnosis
     diagnosis = diagnose(sample, *measured)
-    ones, weight = np.ones((1, len(sample.weight))), target_weight(sample)
-    own = [arm.curve for arm in arms]
-    borrowed = borrowed_influence(sample, own, [arm.clusters for arm in measured])
-    curves = [curve.widened(columns) for curve, columns in zip(own, borrowed)]
-    # An average rests on all the clusters, whatever the basis, so it borrows nothing.
-    means = [linear_fit(sample, curve.widened(0 * borrowed[0]), ones) for curve in own]
+    weight = target_weight(sample)
+    curves, means, few_clusters = _curves_and_means(sample, arms[:2])
     line, trend_names = trend(sample, curves[1] - curves[0])
-    return Record(
+    record = Record(
         basis=sample.basis,
         arms=(curves[0], curves[1]),
         average=means[1] - means[0],
         mean_terms=sample.terms @ weight / weight.sum(),
         diagnosis=diagnosis,
-        facts=_facts(sample, method, seed, trend_names, borrowed.size > 0),
+        facts=_facts(sample, method, seed, trend_names, few_clusters),
         messages=(
             *sample.messages,
             *reasons_to_doubt(sample, diagnosis, measured, method.name),
@@ -62,6 +58,24 @@ def assemble_record(sample: Sample, arms: Sequence[ArmResult], method: Method, s
             sample, [control.squares, treated.squares], line.influence.shape[1]
         ),
     )
+    if sample.took is None:
+        return record
+    curves, means, _ = _curves_and_means(sample.responses()[1], arms[2:])
+    record = replace(record, take_up=curves[1] - curves[0], average_take_up=means[1] - means[0])
+    # These would describe the instrument's effect, and not the treatment's.
+    return replace(record, arm_averages=None, trend=None, confounding=None)
+
+
+def _curves_and_means(
+    sample: Sample, arms: Sequence[ArmResult]
+) -> tuple[list[Projection], list[Projection], bool]:
+    """Return each arm's curve and its mean, and whether any term lies in few clusters."""
+    own, ones = [arm.curve for arm in arms], np.ones((1, len(sample.weight)))
+    borrowed = borrowed_influence(sample, own, [arm.diagnosis.clusters for arm in arms])
+    curves = [curve.widened(columns) for curve, columns in zip(own, borrowed)]
+    # An average rests on all the clusters, whatever the basis, so it borrows nothing.
+    means = [linear_fit(sample, curve.widened(0 * borrowed[0]), ones) for curve in own]
+    return curves, means, borrowed.size > 0
 
 
 def _facts(
@@ -87,6 +101,8 @@ def _facts(
         },
         trend_names=trend_names,
         mean_has_error=True,
+        dropped_rows=sample.dropped_rows,
+        missing_outcomes=int((~sample.has_outcome).sum()),
     )
 
 

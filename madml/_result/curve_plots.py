@@ -11,7 +11,7 @@ import pandas as pd
 from madml._result.curves import Curve
 from madml._result.plots import COLOURS, canvas, literal
 from madml._result.region import show
-from madml._result.summary import AMONG, number
+from madml._result.summary import among, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,7 @@ TOO_TALL = 1.5
 TOO_WIDE = 2.5
 TAIL_SHOWN = 0.15  # of the middle's width, on each side
 LEAST_GAIN = 1.2  # in height or width, without which nothing is worth hiding
+RUNS_OFF = "Where the instrument may be too weak, the band has no limits."
 
 Zoom = Literal["always", "if needed", "never"]
 
@@ -39,11 +40,16 @@ def plot_effect(
     region, facts = curve.region, curve.record.facts
     points = region.drawing_grid()
     table, names = curve.table(points, level), [axis.name for axis in region.axes]
-    label = f"Effect of {facts.treatment} on {called(facts.outcome)}{AMONG[facts.target]}"
+    label = f"Effect of {facts.treatment} on {called(facts.outcome)}{among(facts)}"
     label += ", as a ratio" if curve.ratio else ", less its mean" if curve.centred else ""
+    table, window = _within_reach(table)
     if region.along is None:
-        titles = textwrap.fill(label, 70), textwrap.fill(", ".join(map(called, names)), 30)
-        return _groups(table, names, titles, level, curve.ratio, ax)
+        label = textwrap.fill(label, 70) + (f"\n{RUNS_OFF}" if window else "")
+        titles = label, textwrap.fill(", ".join(map(called, names)), 30)
+        ax = _groups(table, names, titles, level, curve.ratio, ax)
+        if window:
+            ax.set_xlim(window)
+        return ax
 
     axis = region.axes[region.along]
     names.remove(axis.name)
@@ -59,7 +65,10 @@ def plot_effect(
     if curve.ratio:
         ax.set_yscale("log")
         _plain_log_ticks(ax.yaxis)
-    if zoom != "never":
+    if window:
+        ax.set_ylim(window)
+        notes.append(RUNS_OFF)
+    elif zoom != "never":
         notes += _suit_the_middle(ax, curve, table, points[:, region.along], zoom == "always")
     if not region.whole:
         notes.append(f"The band holds for {region.description}.")
@@ -70,6 +79,27 @@ def plot_effect(
         words = literal(textwrap.fill(" ".join(notes), width))
         ax.annotate(words, (0.5, 0), (0, -4), **below, **style)
     return ax
+
+
+def _within_reach(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[float, float] | None]:
+    """If a band is unbounded, choose limits for the axis, and end the band just beyond them."""
+    if np.isfinite(table["band_upper"]).all():
+        return table, None
+    # A band flares without limit on its way to being unbounded, so the most precise half decides.
+    precise = table[table["std_error"] <= table["std_error"].median()]
+    reach = 4 * precise["std_error"]
+    low, high = (
+        min((precise["estimate"] - reach).min(), 0),
+        max((precise["estimate"] + reach).max(), 0),
+    )
+    margin = (high - low) / 4
+    limits = table[["lower", "upper", "band_lower", "band_upper"]]
+    shown = table.assign(**limits.clip(low - 2 * margin, high + 2 * margin))
+    # The estimate leaps between the infinities where the take-up is zero. No line should join them.
+    shown["estimate"] = shown["estimate"].where(
+        shown["estimate"].between(low - margin, high + margin)
+    )
+    return shown, (low - margin, high + margin)
 
 
 def _curves(ax: "Axes", table: pd.DataFrame, along: str, others: list[str], level: float) -> None:

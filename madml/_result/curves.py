@@ -56,6 +56,9 @@ class Curve:
         columns = pointwise(process, level, self.ratio)
         band = process.interval(self._calibration.uniform_critical(level))
         columns["band_lower"], columns["band_upper"] = np.exp(band) if self.ratio else band
+        return self._with_points(points, columns)
+
+    def _with_points(self, points: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         by = {axis.name: axis.decode(values) for axis, values in zip(self.region.axes, points.T)}
         return pd.DataFrame(by | columns)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from madml._result import answers, curve_plots, plots, storage
+from madml._result import answers, compliers, curve_plots, plots, storage
 from madml._result.record import Record
 from madml._result.summary import Summary, write_summary
 
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 class Fit:
     """An estimated CATE. It comes from `madml.fit` or `madml.load`, and never changes.
 
-    Every answer describes the fit's target population. The methods' examples use this fit:
+    Every answer describes the fit's target population. With an instrument it describes the
+    compliers in it, and a limit may be infinite. The methods' examples use this fit:
 
         >>> births = madml.datasets.birthweight()
         >>> fit = madml.fit(
@@ -77,6 +78,26 @@ class Fit:
             3400.0
         """
         return answers.table(answers.potential_outcome(self._record, arm, over), at, level)
+
+    def take_up(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimate an instrument's effect on the treatment, which is the share of compliers.
+
+        Args:
+            at, level: As in `cate`.
+
+        Returns:
+            A table like that of `cate`.
+
+        Example:
+            >>> offered = np.arange(400) % 2
+            >>> took = offered * (np.arange(400) % 8 > 1)  # three in four accept the offer
+            >>> trial = pd.DataFrame({"z": offered, "d": took, "y": took + np.sin(np.arange(400))})
+            >>> madml.fit(
+            ...     trial, outcome="y", treatment="d", instrument="z", by=None, controls=[]
+            ... ).take_up().estimate.round(2).tolist()
+            [0.75]
+        """
+        return answers.table(compliers.take_up(self._record), at, level)
 
     def ate(self, level: float = 0.95, *, scale: str = "difference") -> pd.Series:
         """Estimate the average effect in the target population.

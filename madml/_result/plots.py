@@ -26,9 +26,10 @@ def plot_balance(record: Record, ax: "Canvas") -> "Axes":
     balance = answers.balance(record)
     worst = np.argsort(balance.abs().max(axis=1).to_numpy(), kind="stable")[-MOST_CONTROLS:]
     shown = balance.iloc[worst]
+    treated, control = _instrument_arms(record) or ("Treated", "control")
     ax = canvas(
         ax,
-        "Treated minus control mean (standard deviations)",
+        f"{treated} minus {control} mean (standard deviations)",
         "Control" if len(shown) == len(balance) else f"Least balanced of {len(balance):,} controls",
         height=max(2.5, 1.2 + 0.2 * len(shown)),
     )
@@ -44,11 +45,15 @@ def plot_balance(record: Record, ax: "Canvas") -> "Axes":
 
 def plot_overlap(record: Record, ax: "Canvas") -> "Axes":
     overlap = answers.overlap(record)
-    ax = canvas(ax, "Fitted probability of treatment", "Share of the arm's rows")
+    named = _instrument_arms(record)
+    event = named[0] if named else "treatment"
+    event += " and a recorded outcome" if record.facts.missing_outcomes else ""
+    ax = canvas(ax, f"Fitted probability of {event}", "Share of the arm's rows")
+    labels = dict(zip(("treated", "control"), map(literal, named or ("Treated", "Control"))))
     widths = 0.94 * (overlap["to"] - overlap["from"])
     for arm, sign, colour in zip(("treated", "control"), (1, -1), COLOURS):
         shares = sign * overlap[arm] / overlap[arm].sum()
-        ax.bar(overlap["from"], shares, widths, align="edge", color=colour, label=arm.capitalize())
+        ax.bar(overlap["from"], shares, widths, align="edge", color=colour, label=labels[arm])
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):g}%")
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.legend(frameon=False)
@@ -88,6 +93,11 @@ def plot_sensitivity(record: Record, like: Any, ax: "Canvas") -> "Axes":
         axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
     return ax
+
+
+def _instrument_arms(record: Record) -> list[str]:
+    """Name the arms that an instrument makes, the encouraged one first."""
+    return [f"{record.facts.instrument} = {x}" for x in reversed(record.facts.instrument_arms)]
 
 
 def canvas(ax: "Canvas", xlabel: str, ylabel: str, height: float = 4.0) -> "Axes":

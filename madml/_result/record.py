@@ -3,6 +3,7 @@
 A field with a default is one that files of an earlier format do not have.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ class Facts:
     cluster: str | None
     arms: list[str]  # the labels of the control and the treated arm
     slices: list[list[Any]]  # typical values of each by variable
-    rows: list[int]  # in the control and the treated arm, and then in any other arms together
+    rows: list[int]  # in the control and the treated arm, and then all others, with no outcome too
     units: int  # clusters, or rows
     method: str
     penalty: str  # empty if no lasso ran
@@ -42,6 +43,12 @@ class Facts:
     mean_has_error: bool = False
     # What a Stata or SPSS file calls the outcome and the by variables, by name.
     variable_labels: dict[str, str] = field(default_factory=dict)
+    instrument: str | None = None
+    instrument_arms: list[str] = field(default_factory=list)  # its values, which `rows` then counts
+    dropped_rows: int = 0  # for their gaps
+    missing_outcomes: int = 0  # in rows that were kept
+    # The table of `madml.screen`, with its index as "variable", if `madml.analyse` ran one.
+    screen: dict[str, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -58,10 +65,18 @@ class Record:
     trend: Projection | None = None  # the best linear fit to the curve: see `Facts.trend_names`
     # The outcome's residual variance, and the mean square of the weights on the outcomes.
     confounding: Projection | None = None
+    # With an instrument, `arms` and `average` give its effect on the outcome, and these two its
+    # effect on the treatment. The first `facts.units` columns of their influences line up.
+    take_up: Projection | None = None
+    average_take_up: Projection | None = None
 
     @property
     def effect(self) -> Projection:
         return self.arms[1] - self.arms[0]
+
+    def with_curves(self, change: Callable[[Projection], Projection]) -> "Record":
+        control, treated = map(change, self.arms)
+        return replace(self, arms=(control, treated), take_up=self.take_up and change(self.take_up))
 
     def with_messages(self, *messages: Message) -> "Record":
         return replace(self, messages=(*self.messages, *messages))

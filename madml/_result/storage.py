@@ -26,7 +26,8 @@ from madml._second_stage.projection import Projection
 
 FORMAT = "madml-fit"
 FORMAT_VERSION = 4
-PROJECTIONS = ("average", "tested", "arm_averages", "trend", "confounding")
+PROJECTIONS: tuple[str, ...] = ("average", "tested", "arm_averages", "trend", "confounding")
+PROJECTIONS += ("take_up", "average_take_up")
 # A damaged zip header can claim encryption or an unknown compression, which are RuntimeErrors.
 DAMAGE = (
     *(OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError),

@@ -26,6 +26,7 @@ class Roles:
     formula: Formula | None
     inputs: list[Hashable]  # the columns behind the controls, either way
     chance: float | None  # a known propensity that is one number
+    fillable: list[Hashable]  # the outcome, and the controls that have no other role
 
     @property
     def covariates(self) -> list[Hashable]:
@@ -37,32 +38,46 @@ class Roles:
         return [*self.formula.bare] if self.formula else self.listed
 
 
-def read_roles(data: Any, single: dict[str, Any], by: Any, controls: Any, propensity: Any) -> Roles:
+def read_roles(
+    data: Any,
+    single: dict[str, Any],
+    by: Any,
+    controls: Any,
+    propensity: Any,
+    instrument: Hashable | None = None,
+) -> Roles:
     """`single` maps "outcome", "treatment", "weights" and "cluster" to what was given for each."""
-    header = _header(data)
+    header = header_of(data)
     if not isinstance(controls, Iterable) or isinstance(controls, pd.DataFrame | np.matrix):
         raise InputError("controls must be a list of column names or a formula; [] for none.")
     _refuse_several_clusters(single["cluster"], header)
-    _require_names(single | {"propensity": propensity}, {"by": by, "controls": controls}, header)
-    by_names = _as_list(by)
+    further = {"propensity": propensity, "instrument": instrument}
+    _require_names(single | further, {"by": by, "controls": controls}, header)
+    by_names = as_list(by)
     is_formula = isinstance(controls, str) and controls not in list(header.columns)
     formula = Formula(str(controls), header.columns) if is_formula else None
-    listed = [] if formula else _as_list(controls)
+    listed = [] if formula else as_list(controls)
     inputs: list[Hashable] = [*formula.columns] if formula else listed
     constant = constant_propensity(header, propensity)
     chance_column = propensity if constant is None else None
-    optional = [
-        name for name in (single["weights"], single["cluster"], chance_column) if name is not None
-    ]
+    optional = [single["weights"], single["cluster"], chance_column, instrument]
+    optional = [name for name in optional if name is not None]
     outcome, treatment = single["outcome"], single["treatment"]
     used = [outcome, treatment, *by_names, *inputs, *optional]
     require_columns(header, used)
     _require_distinct_roles(outcome, treatment, by_names, inputs)
+    if instrument is not None and instrument in (outcome, treatment, *by_names, *inputs):
+        raise InputError(
+            f"The instrument {instrument!r} is also the outcome, the treatment, a control or a by "
+            "column. Give it that one role."
+        )
     used = list(dict.fromkeys(used))
-    return Roles(_as_frame(data, used), used, by_names, listed, formula, inputs, constant)
+    fillable = [x for x in dict.fromkeys([outcome, *inputs]) if x not in (*by_names, *optional)]
+    frame = _as_frame(data, used)
+    return Roles(frame, used, by_names, listed, formula, inputs, constant, fillable)
 
 
-def _header(data: Any) -> pd.DataFrame:
+def header_of(data: Any) -> pd.DataFrame:
     """Return a table with no rows, and every name that a fit could use from the data."""
     if isinstance(data, pd.DataFrame):
         levels = [name for name in data.index.names if name is not None and name not in data]
@@ -107,7 +122,7 @@ def _require_names(single: dict[str, Any], several: dict[str, Any], header: pd.D
 def _refuse_several_clusters(given: Any, header: pd.DataFrame) -> None:
     if given is None or (isinstance(given, Hashable) and given in header.columns):
         return
-    names = re.split(r"[\s,+*:#]+", given.strip()) if isinstance(given, str) else _as_list(given)
+    names = re.split(r"[\s,+*:#]+", given.strip()) if isinstance(given, str) else as_list(given)
     if len(names) > 1 and all(isinstance(n, Hashable) and n in header.columns for n in names):
         raise InputError(
             f"cluster= takes one column's name, not {given!r:.60}: there is no two-way clustering. "
@@ -119,7 +134,7 @@ def _refuse_several_clusters(given: Any, header: pd.DataFrame) -> None:
         )
 
 
-def _as_list(names: Any) -> list[Hashable]:
+def as_list(names: Any) -> list[Hashable]:
     if names is None:
         return []
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]

@@ -43,9 +43,9 @@ def check_dropped(table: Table, dropped: np.ndarray, names: Sequence[Hashable]) 
     text = (
         f"The {dropped.sum():,} dropped rows ({dropped.mean():.0%}) differ from the others in "
         f"{listing(map(repr, sorted(shifts, key=lambda name: -shifts[name])), 10)}. The estimates "
-        "describe the complete rows, and may not hold for everyone. Fill in the gaps, leave out "
-        "the columns that have them, or weight each complete row by one over its chance of being "
-        "complete."
+        "describe the complete rows, and may not hold for everyone. If the gaps are in the outcome "
+        'or the controls, missing="keep" keeps those rows. Otherwise fill in the gaps, or weight '
+        "each complete row by one over its chance of being complete."
     )
     return [Message("data", text)]
 

@@ -40,30 +40,28 @@ def drop_gaps(
 ) -> Table:
     """Drop or refuse the rows with a gap, and say in which of `compared` they stand out."""
     messages = list(table.messages)
-    gaps, counts, kept_blanks = _find_gaps(table, names, missing)
+    gaps, counts, kept_blanks = find_gaps(table, names, "drop" if missing == "drop" else "raise")
     if kept_blanks:
         text = (
-            f"Empty text was taken as a value of its own ({_account(kept_blanks)}). If it means "
+            f"Empty text was taken as a value of its own ({account(kept_blanks)}). If it means "
             'that the value is missing, replace it with NaN and pass missing="drop".'
         )
         messages.append(Message("data", text))
     if counts:
-        account = _account(counts)
-        causes = [
-            f"In {name!r} the gaps come from {cause}."
-            for name in counts
-            if (cause := annotation(table.data, GAP_CAUSES, name))
-        ]
+        tally, causes = account(counts), gap_causes(table, list(counts))
         if gaps.all():
             remedy = " ".join(causes) or "Leave out or fill in the emptiest columns."
-            raise InputError(f"Every row has a missing or infinite value ({account}). {remedy}")
-        if missing == "raise":
-            usual = 'Fill them in, or pass missing="drop" to leave those rows out.'
+            raise InputError(f"Every row has a missing or infinite value ({tally}). {remedy}")
+        if missing != "drop":
+            usual = (
+                'Fill them in, or pass missing="drop" to leave those rows out. Only gaps in the '
+                'outcome, and in controls with no other role, can stay with missing="keep".'
+            )
             raise InputError(
                 f"{gaps.sum():,} of {len(gaps):,} rows have missing or infinite values "
-                f"({account}). {' '.join(causes) or usual}"
+                f"({tally}). {' '.join(causes) or usual}"
             )
-        text = f"Dropped {gaps.sum():,} rows with missing or infinite values ({account})."
+        text = f"Dropped {gaps.sum():,} rows with missing or infinite values ({tally})."
         messages.append(Message("note", text))
         messages += [
             Message("data", f"Rows were dropped that may not be incomplete. {cause}")
@@ -75,11 +73,17 @@ def drop_gaps(
     return replace(table, rows=table.rows[~gaps], messages=tuple(messages))
 
 
-def _account(counts: dict[Hashable, int]) -> str:
+def gap_causes(table: Table, names: Sequence[Hashable]) -> list[str]:
+    """Say why cells that looked filled in a spreadsheet came out empty."""
+    causes = {name: annotation(table.data, GAP_CAUSES, name) for name in names}
+    return [f"In {name!r} the gaps come from {cause}." for name, cause in causes.items() if cause]
+
+
+def account(counts: dict[Hashable, int]) -> str:
     return listing((f"{name!r}: {count:,}" for name, count in counts.items()), 20)
 
 
-def _find_gaps(
+def find_gaps(
     table: Table, names: Sequence[Hashable], missing: str
 ) -> tuple[np.ndarray, dict[Hashable, int], dict[Hashable, int]]:
     """Return the rows with a gap, the gaps in each column, and the empty texts that are kept."""
@@ -96,7 +100,7 @@ def _find_gaps(
         bad, empty = is_gap(column), blanks(column)
         if empty.any():
             # Beside a single other value, as in a column of ticks, empty text means "no".
-            if missing == "drop" and column[~empty].nunique() > 1:
+            if missing != "raise" and column[~empty].nunique() > 1:
                 bad = bad | empty
             else:
                 kept_blanks[name] = int(empty.sum())

@@ -15,7 +15,6 @@ from madml._sample.basis_choices import BasisChoice
 from madml._sample.by_variables import (
     Array,
     choose_basis,
-    drop_beyond_target,
     effective_size,
     read_by,
     typical_values,
@@ -24,11 +23,13 @@ from madml._sample.columns import Table
 from madml._sample.controls import Controls, build_controls
 from madml._sample.fingerprints import number_by_content, row_fingerprints
 from madml._sample.formula import Expansion
+from madml._sample.gaps import with_indicators
 from madml._sample.input_checks import check_inputs
+from madml._sample.instrument import read_take_up
 from madml._sample.overlap import OverlapCheck
-from madml._sample.roles import read_roles
+from madml._sample.roles import Roles, read_roles
 from madml._sample.row_checks import check_repeats
-from madml._sample.rows import drop_gaps, drop_unweighted
+from madml._sample.settling import settle_rows
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Labels:
     cluster: str | None
     arms: list[str]  # control, treated
     slices: list[list[Any]]  # typical values of each by variable
+    instrument: str | None
+    instrument_arms: list[str]  # its two values, which then make the sample's arms
 
 
 @dataclass(frozen=True)
@@ -65,13 +68,17 @@ class Sample:
     identity: np.ndarray  # (n,) the rows, numbered likewise; a row's copies share its number
     points: np.ndarray  # (n, by variables) as the basis takes them
     labels: Labels
-    arm: np.ndarray  # (n,) 0 for control, 1 for treated, 2 for any other
+    arm: np.ndarray  # (n,) 0 for control, 1 for treated, 2 for any other or for no outcome
     target: str
     known_propensity: np.ndarray | None  # (n,) of the treated arm, among the two compared
     propensity_label: str | None
     formula_pieces: tuple[str, ...]  # empty if the controls were listed
     lowest_outcome: float  # in the outcome's own units
     messages: tuple[Message, ...]
+    positions: np.ndarray  # (n,) of the rows in the user's data
+    has_outcome: np.ndarray  # (n,) bool. Elsewhere `outcome` holds a filler, which no model fits.
+    took: np.ndarray | None  # (n,) the treatment, if an instrument makes the arms
+    dropped_rows: int  # for their gaps
 
     @property
     def modelled_arms(self) -> tuple[int, ...]:
@@ -108,6 +115,19 @@ class Sample:
         terms = np.ascontiguousarray(basis.evaluate(self.points).T).clip(min=0)
         return replace(self, basis=basis, terms=terms)
 
+    def responses(self) -> list["Sample"]:
+        """Return the sample and, with an instrument, its twin whose outcome is the treatment.
+
+        The twin keeps the clusters' numbers, so the influences of the two fits line up.
+        """
+        if self.took is None:
+            return [self]
+        values, mean, scale = _standardise_outcome(
+            self.took, self.labels.treatment, self.sampling_weight
+        )
+        twin = replace(self, outcome=values, outcome_mean=mean, outcome_scale=scale)
+        return [self, replace(twin, lowest_outcome=0.0, took=None)]
+
     def with_messages(self, *messages: Message) -> "Sample":
         return replace(self, messages=(*self.messages, *messages))
 
@@ -128,23 +148,21 @@ def prepare_sample(
     target: str = "all",
     control: object = None,
     propensity: Hashable | None = None,
+    instrument: Hashable | None = None,
 ) -> Sample:
+    """Check the arguments of `madml.fit` that concern the data, and build the arrays."""
     require_choice("target", target, arms.TARGETS)
-    require_choice("missing", missing, ("raise", "drop"))
+    require_choice("missing", missing, ("raise", "drop", "keep"))
     require_choice("scaling", scaling, ("standard", "unit"))
     single = {"outcome": outcome, "treatment": treatment, "weights": weights, "cluster": cluster}
-    roles = read_roles(data, single, by, controls, propensity)
-    by_names, listed, formula, constant = roles.by, roles.listed, roles.formula, roles.chance
+    roles = read_roles(data, single, by, controls, propensity, instrument)
+    by_names, listed, formula = roles.by, roles.listed, roles.formula
+    known = propensity is not None
+    rows = settle_rows(roles, single, instrument, (treated, control), missing, target, known)
+    table, arm, took, treatment_labels = rows.table, rows.arm, None, rows.arm_labels
+    if instrument is not None:
+        took, treatment_labels = read_take_up(table, treatment, treated, control)
 
-    table = drop_unweighted(roles.data, weights)
-    table = replace(table, only_by=tuple(name for name in by_names if name not in listed))
-    if control is not None and (target != "all" or propensity is not None):
-        table = arms.drop_other_arms(table, treatment, treated, control)
-    table = drop_gaps(table, roles.used, missing, [outcome, treatment, *roles.covariates])
-    arm, arm_labels = arms.read_arms(table, treatment, treated, control)
-    if target != "all":
-        table = drop_beyond_target(table, by_names, arm, target)
-        arm, arm_labels = arms.read_arms(table, treatment, treated, control)
     points, variables = read_by(table, by_names)
     order = np.lexsort((*points.T[::-1], arm))
     arm = arm[order]
@@ -155,17 +173,12 @@ def prepare_sample(
     outcomes = table.numbers(outcome, "outcome")[order]
     standardised, mean, scale = _standardise_outcome(outcomes, outcome, weight)
     fitted_basis, terms, notes = choose_basis(points[order], variables, basis, arm)
-    chance, chance_label, messages = None, None, list(table.messages)
-    if propensity is not None:
-        if constant is None:
-            chance, chance_label = arms.read_propensity(table, propensity)[order], str(propensity)
-        else:
-            chance, chance_label = np.full(len(order), constant), f"{constant:.6g}"
-        messages += arms.check_propensity(chance, arm == 1, unit, chance_label)
+    chance, chance_label, said = _known_chances(table, roles, propensity, order, arm, unit)
     overlap = OverlapCheck(arm, weight, terms, standardised, target, chance is not None)
     expansion = formula.expand(table) if formula else Expansion([], [], np.empty((0, len(arm))), [])
-    built, remarks = build_controls(table, by_names, listed, expansion, order, overlap, scaling)
-    messages += [*expansion.messages, *check_inputs(table, roles, **single)]
+    made = with_indicators(expansion, rows.control_gaps)
+    built, remarks = build_controls(table, by_names, listed, made, order, overlap, scaling)
+    messages = [*table.messages, *said, *made.messages, *check_inputs(table, roles, **single)]
     fingerprint = row_fingerprints(built.matrix, standardised)
     totals = (np.bincount(unit, values) for values in (fingerprint, arm, weight))
     copies = bool(check_repeats(table, outcome, roles.covariates, treatment, None))
@@ -191,8 +204,10 @@ def prepare_sample(
             treatment=str(treatment),
             weights=None if weights is None else str(weights),
             cluster=None if cluster is None else str(cluster),
-            arms=arm_labels,
+            arms=treatment_labels,
             slices=typical_values(fitted_basis, points),
+            instrument=None if instrument is None else str(instrument),
+            instrument_arms=[] if instrument is None else rows.arm_labels,
         ),
         arm=arm,
         target=target,
@@ -201,7 +216,29 @@ def prepare_sample(
         formula_pieces=tuple(dict.fromkeys(expansion.pieces)),
         lowest_outcome=float(outcomes.min()),
         messages=(*messages, *at_level("note", notes), *remarks),
+        positions=table.rows[order],
+        has_outcome=rows.has_outcome[order],
+        took=None if took is None else 1.0 * took[order],
+        dropped_rows=rows.dropped,
     )
+
+
+def _known_chances(
+    table: Table,
+    roles: Roles,
+    propensity: Hashable | None,
+    order: np.ndarray,
+    arm: np.ndarray,
+    unit: np.ndarray,
+) -> tuple[np.ndarray | None, str | None, list[Message]]:
+    """Return the known propensity if there is one, its name, and any doubt about it."""
+    if propensity is None:
+        return None, None, []
+    if roles.chance is None:
+        chance, label = arms.read_propensity(table, propensity)[order], str(propensity)
+    else:
+        chance, label = np.full(len(order), roles.chance), f"{roles.chance:.6g}"
+    return chance, label, arms.check_propensity(chance, arm == 1, unit, label)
 
 
 def _number_units(

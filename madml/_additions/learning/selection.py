@@ -116,8 +116,9 @@ def _problems(sample: Sample, rows: np.ndarray, marked: int) -> dict[str, Proble
     fixed = np.vstack([terms * (arm == side) for side in (marked, 1 - marked)])
     outcome = Problem(sample.outcome[rows], weight * (arm < OTHER), unit, False, fixed, by_arm=True)
     problems, wanted = {"outcome": outcome}, arms_with_a_chance_to_learn(sample)
+    assigned = "treatment" if sample.labels.instrument is None else "instrument"
     for side in wanted:
-        role = "treatment" if len(wanted) == 1 else f"chance of the {ARMS[side]} arm"
+        role = assigned if len(wanted) == 1 else f"chance of the {ARMS[side]} arm"
         problems[role] = Problem(1.0 * (arm == side), weight, unit, True, np.ones((1, len(rows))))
     return problems
 

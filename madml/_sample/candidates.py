@@ -1,0 +1,46 @@
+"""Give each variable that `madml.screen` looks at a small basis of its own."""
+
+from collections.abc import Collection, Hashable, Sequence
+
+import numpy as np
+from scipy import stats
+
+from madml._sample.columns import Table
+from madml._sample.roles import Roles, as_list
+from madml._sample.rows import find_gaps
+
+DEGREE = 3  # enough for a slope, a U or an S; each further term would cost power
+
+
+def with_controls(
+    controls: Sequence[Hashable] | str, more: Sequence[Hashable], header: Collection[Hashable]
+) -> Sequence[Hashable] | str:
+    """Add columns to the controls, whether those are a list or a formula."""
+    if isinstance(controls, str) and controls not in list(header):
+        return " + ".join([controls, *(f"`{name}`" for name in more)])
+    return list(dict.fromkeys([*as_list(controls), *more]))
+
+
+def candidate_terms(roles: Roles, name: Hashable, rows: np.ndarray, missing: str) -> np.ndarray:
+    """Return the terms (k, n) at these rows of the data. They are all zero where it has a gap.
+
+    A category gets a dummy for each level. A number gets a polynomial in its rank, so that neither
+    its units nor a long tail can matter.
+    """
+    order = np.argsort(rows)
+    table = Table(roles.data, rows[order], only_by=(name,))
+    if missing == "keep":
+        order = order[~find_gaps(table, [name], missing)[0]]
+        table = Table(roles.data, rows[order], only_by=(name,))
+    is_category = table.gives_dummies(name)
+    values = table.categories(name).codes if is_category else table.numbers(name, "control")
+    levels = np.unique(values)
+    only_in_c = roles.formula is not None and name not in roles.formula.amounts
+    if is_category or only_in_c or len(levels) <= DEGREE + 1:
+        found = 1.0 * (values == levels[:, None])
+    else:
+        centred_rank = (2 * stats.rankdata(values) - 1) / len(values) - 1
+        found = np.vander(centred_rank, DEGREE + 1, increasing=True).T
+    terms = np.zeros((len(found), len(rows)))
+    terms[:, order] = found
+    return terms
