@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 USERS_PATH := $(PATH)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: install run lab test site notebooks peers simulations benchmark real-data check-gpu
+.PHONY: install run lab test site notebooks peers simulations benchmark real-data questions check-gpu
 
 # The Python that judges .venv must not come from .venv.
 install:
@@ -60,6 +60,12 @@ benchmark: peers
 		$(if $(ACIC),-p acic_folder "$(ACIC)") --log-output
 	cp output/performance/performance.json data/
 	$(BIN)/python .ci/build_notebooks.py 07
+
+questions: install
+	@mkdir -p output/questions
+	$(BIN)/papermill notebooks/12_instrument_and_screen.ipynb output/questions/questions.ipynb \
+		-p rerun True --log-output
+	cp output/questions/questions.parquet data/
 
 check-gpu: install
 	$(BIN)/python .ci/check_gpu.py $(OPTIONS)

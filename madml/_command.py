@@ -181,7 +181,7 @@ def analyse(
     by_values = _values_in(data, by if over is not None or contrast is not None else [])
     over, contrast = _over(over, by_values), _contrast(contrast, by_values, len(by))
 
-    options = named | {
+    options: dict[str, Any] = named | {
         "treated": _typed(treated, arm_values),
         "control": _typed(control, arm_values),
         "target": target,

@@ -48,7 +48,8 @@ class Replication(NamedTuple):
 
 def require_known_options(design: Design, methods: Methods) -> None:
     """Refuse mistakes that would otherwise be counted as a failure in every replication."""
-    known = set(inspect.signature(fit).parameters) - {"data", "seed", "progress"}
+    # A design's truth is an effect on its whole target, which an instrument does not estimate.
+    known = set(inspect.signature(fit).parameters) - {"data", "seed", "progress", "instrument"}
     for options in (design.arguments(), *methods.values()):
         if unknown := set(options) - known:
             raise InputError(

@@ -46,7 +46,8 @@ def compliers(data=DATA, **options):
 @pytest.mark.parametrize("always", [0, 0.2])
 def test_the_effect_is_the_ratio_of_two_ordinary_fits(options, always):
     data = offer(always=always)
-    options = options | {"basis": madml.BSpline(2, 1)}
+    # A table that is prepared afresh may sign its controls otherwise, and so move a learned step.
+    options = options | {"basis": madml.BSpline(2, 1), "learner": "auto" if always else None}
     result = compliers(data, **options)
     top, bottom = (fit(data, outcome=name, treatment="z", **options) for name in ("y", "d"))
     ratio = top.cate().estimate / bottom.cate().estimate
