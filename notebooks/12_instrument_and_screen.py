@@ -408,13 +408,19 @@ print(f"Replications of each study: {results.groupby('study').size().min()}")
 means[["covers", "unbounded"]].dropna().round(3)
 
 # %% [markdown]
-# BANDS
+# `covers` is the share of samples in which the 95% band holds the whole curve, and `unbounded` is
+# the share of $x$ at which it is infinite. With 300 replications, a coverage has a standard error
+# of about 0.013. The compliers' band covers in every design. With the weak instrument it does so by
+# admitting, at two points in three, that the data say nothing. Keeping the rows with gaps gives a
+# band that covers, and dropping them gives one that nearly always misses.
 
 # %% tags=["hide-input"]
 means[["any finding", "v3 first", "v3 found", "v3 by a line"]].dropna().round(3)
 
 # %% [markdown]
-# SCREEN
+# With a constant effect, the screen reports a false finding in under 5% of samples. It finds the U
+# every time. A linear interaction finds it no more often than by chance, although that test was
+# told which variable to try. It ignores clusters, so disregard its figure for the survey.
 #
 # ## Exercises
 #

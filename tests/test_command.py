@@ -157,3 +157,34 @@ def test_help_and_version_do_not_load_pytorch(flag, shown):
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
     imported = {line.rsplit("|")[-1].strip() for line in run.stderr.splitlines()}
     assert shown in run.stdout and "pandas" in imported and "torch" not in imported
+
+
+def test_an_instrument_and_kept_gaps_reach_the_report(survey, tmp_path, capsys):
+    data = DATA.assign(z=DATA.d, d=DATA.d * (DATA.e > -1), b=DATA.b.mask(DATA.c > 1))
+    data.to_csv("survey.csv", index=False)
+    typed = "--instrument z --missing keep --by x --controls b c --output-dir out"
+    assert _command.main([*survey, *typed.split()]) == 0
+    roles = {"outcome": "y", "treatment": "d", "by": "x", "controls": ["b", "c"]}
+    expected = madml.fit(data, **roles, instrument="z", missing="keep", learner=None)
+    pd.testing.assert_frame_equal(pd.read_csv("out/cate.csv"), expected.cate())
+    pd.testing.assert_frame_equal(pd.read_csv("out/take_up.csv"), expected.take_up())
+    for text in (capsys.readouterr().out, (tmp_path / "out/report.html").read_text()):
+        assert "among the compliers" in text and "A control with gaps" in text
+    assert _command.main([*survey, *typed.split(), "--screen"]) == 1
+    assert "Leave out --screen" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("controls", "among"), [("b c", []), ("b*c", ["size (m2)", "x"])])
+def test_a_screen_reaches_the_summary_the_report_and_the_saved_fit(survey, capsys, controls, among):
+    typed = ["--by", "x", "--controls", *controls.split(), "--screen", *among]
+    assert _command.main([*survey, *typed]) == 0
+    adjusted = "b*c + x" if among else ["b", "c", "x"]
+    expected = madml.screen(
+        DATA, outcome="y", treatment="d", controls=adjusted, among=among or None, learner=None
+    )
+    written = pd.read_csv("madml_report/screen.csv", index_col="variable")
+    pd.testing.assert_frame_equal(written, expected)
+    assert len(written) == (len(among) or 3)
+    assert str(madml.load("madml_report/fit.npz").summary()) in (printed := capsys.readouterr().out)
+    with open("madml_report/report.html", encoding="utf-8") as page:
+        assert "optimistic" in printed and "optimistic" in page.read()

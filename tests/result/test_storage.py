@@ -61,6 +61,30 @@ def test_a_file_of_version_3_answers_the_later_questions_as_it_did():
     assert "Learned controls:" in summary
 
 
+@pytest.mark.parametrize("name", ["fit_v4", "fit_v4_instrument"])
+def test_a_file_of_version_4_opens_whole(name):
+    loaded = madml.load(FIXTURES / f"{name}.npz")
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    for question, table in expected["tables"].items():
+        found = getattr(loaded, question)(expected["at"])
+        pd.testing.assert_frame_equal(found, pd.DataFrame(table))
+    np.testing.assert_allclose(loaded.ate(), expected["ate"])
+    assert loaded.test("constant").p_value == pytest.approx(expected["p_constant"])
+    summary = " ".join(loaded.summary().split())
+    assert [words for words in expected["says"] if words not in summary] == []
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_earlier_version_is_saved_again_as_the_newest(version, tmp_path):
+    old = madml.load(FIXTURES / f"fit_v{version}.npz")
+    old.save(tmp_path / "fit.npz")
+    new = madml.load(tmp_path / "fit.npz")
+    pd.testing.assert_frame_equal(new.cate(), old.cate(), check_exact=True)
+    assert new.summary() == old.summary()
+    with pytest.raises(madml.InputError, match="no instrument"):
+        new.take_up()
+
+
 @pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
 def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch, failure):
     def fail_midway(file, **arrays):
