@@ -15,18 +15,20 @@
 #
 # By default the tables come from per-replication results stored in `data/`, and a replication of
 # every cell is recomputed to show that the code still gives them. With `rerun = True` everything is
-# computed afresh, in two to three hours on two cores. A rerun that is killed resumes from its
+# computed afresh, in about an hour on two cores. A rerun that is killed resumes from its
 # checkpoints in `output_dir`.
 
 # %% tags=["parameters"]
 rerun = False
 checked = 1  # stored replications of each cell to recompute
-replications = 1000  # of the paper's methods; to change this or the next five, set rerun
+replications = 500  # of the paper's methods; this and the next seven apply only to a rerun
 default_replications = 300  # of the default method, on the paper's designs
 own_replications = 300
 extension_replications = 500
-null_replications = 2000  # 500 would measure a test's size only to within two points
-seed = 2026
+null_replications = 1000  # 500 would measure a test's size only to within two points
+curve_replications = 200
+ablation_replications = 20  # on each named design
+seed = 2027
 workers = None  # local processes; one for each core by default
 scheduler = None  # or the address of a Dask scheduler
 output_dir = "output/simulations"
@@ -41,33 +43,46 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
 
 import madml
-from madml.notebook import METHOD_COLOURS, data_file, save_figure, use_style
+from madml.notebook import COLOURS, METHOD_COLOURS, data_file, save_figure, use_style
 from madml.simulation import DESIGNS, Design, PaperDesign, Repair, ScriptDesign, run, summarise
 
 use_style()
 
-# %%
+# %% tags=["hide-input"]
+STORED_SEED = 2027
 stored = None if rerun else pd.read_parquet(data_file("simulations.parquet"))
-default_replications = min(default_replications, replications)  # so that a trial run is quick
+if not rerun and seed != STORED_SEED:
+    print(f"Showing the stored results, whose seed is {STORED_SEED}. Set rerun to use {seed}.")
+    seed = STORED_SEED
+# So that one small number makes a trial run quick.
+default_replications, curve_replications, ablation_replications = (
+    min(count, replications)
+    for count in (default_replications, curve_replications, ablation_replications)
+)
 gathered = []
 DEFAULT = {"refit": {}}
 
 
+# %% tags=["hide-input"]
 def study(cell: str, design: Design, count: int, methods: dict = DEFAULT) -> pd.DataFrame:
     """Return a cell's replications: run afresh, or stored and spot-checked."""
-    options = {"seed": seed, "workers": workers, "scheduler": scheduler, "progress": rerun}
+    options = {"seed": seed, "workers": workers, "scheduler": scheduler}
     if rerun:
         checkpoint = Path(output_dir) / f"{cell} ({list(methods)[-1]}).npz"
         table = run(design, methods, replications=count, checkpoint=checkpoint, **options)
         gathered.append(table.assign(cell=cell))
         return gathered[-1]
     table = stored[(stored.cell == cell) & stored.method.isin(list(methods))]
-    fresh = run(design, methods, replications=checked, **options)
+    if table.replication.nunique() != count:
+        print(f"{cell}: showing the {table.replication.nunique()} stored replications.")
+    fresh = run(design, methods, replications=checked, progress=False, **options)
     scores = fresh.columns.drop(["method", "bias_product", "failure"])
-    remedy = f"{cell}: the stored results come from other settings or code. Set rerun = True."
-    assert table.replication.nunique() == count, remedy
+    remedy = f"{cell}: the stored results come from other code. Set rerun = True."
     old = table[table.replication < checked]
     np.testing.assert_allclose(fresh[scores], old[scores], rtol=1e-4, atol=1e-6, err_msg=remedy)
     return table
@@ -101,16 +116,13 @@ METHODS = {
     "paper, bootstrap": {"method": "paper"},
     "paper, cross-validated": {"method": "paper", "penalty": madml.CrossValidated()},
 }
-STEPS = [field.name for field in fields(Repair)]
-ABLATION = {
-    f"+ {name}": {"method": Repair(**{x: x in STEPS[:count] for x in STEPS}), "learner": None}
-    for count, name in enumerate(["least squares", *STEPS])
+PAPER = {
+    f"{name}, n = {n}": PaperDesign(name, n) for n in (500, 1000) for name in ("S1", "S2", "S3")
 }
 paper = pd.concat(
-    study(f"{name}, n = {n}", PaperDesign(name, n), count, methods)
-    for n, extra in [(500, ABLATION), (1000, {})]
-    for name in ("S1", "S2", "S3")
-    for count, methods in [(replications, METHODS), (default_replications, extra | DEFAULT)]
+    study(cell, design, count, methods)
+    for cell, design in PAPER.items()
+    for count, methods in [(replications, METHODS), (default_replications, DEFAULT)]
 ).reset_index(drop=True)
 table = summarise(paper, by=["cell", "method"])
 print(f"Failed fits: {table.failures.sum()} of {table.replications.sum():,}")
@@ -125,7 +137,7 @@ print(f"Failed fits: {table.failures.sum()} of {table.replications.sum():,}")
 # model-assisted double machine learning, and its benchmark DML. They are `"paper"` and `"dml"`
 # here, and `"refit"` is the default method, learned controls included.
 
-# %%
+# %% tags=["hide-input"]
 MEASURES = ["ibias2", "ivar", "imse", "cov90", "cov95", "ucov90", "ucov95"]
 PUBLISHED = [
     [0.04, 0.31, 0.35, 0.92, 0.96, 1.00, 1.00],
@@ -149,7 +161,7 @@ order = pd.MultiIndex.from_product(
 side_by_side = pd.concat([published, table[[*MEASURES, "imse_se", "width"]]]).reindex(order)
 side_by_side.map(lambda value: "" if np.isnan(value) else f"{value:.3f}")
 
-# %%
+# %% tags=["hide-input"]
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
 titles = {"cov95": "Pointwise interval at $x = 1.5$", "ucov95": "Uniform band"}
 for ax, (score, title) in zip(axes, titles.items()):
@@ -221,7 +233,7 @@ def set_ups(name: str) -> dict[str, tuple]:
 # value.
 
 
-# %%
+# %% tags=["hide-input"]
 def walk_once(name: str, set_up: str, method: str, number: int) -> dict:
     design, rule = set_ups(name)[set_up]
     data, truth = design.draw(np.random.default_rng([seed, number])), design.truth()
@@ -238,7 +250,7 @@ def walk_once(name: str, set_up: str, method: str, number: int) -> dict:
     return labels | scores | {"t_middle": t[len(t) // 2], "t_largest": t.max()}
 
 
-# %%
+# %% tags=["hide-input"]
 def walk(replications: int) -> pd.DataFrame:
     jobs = [
         joblib.delayed(walk_once)(name, set_up, method, number)
@@ -250,7 +262,7 @@ def walk(replications: int) -> pd.DataFrame:
     return pd.DataFrame(joblib.Parallel(workers or -1)(jobs))
 
 
-# %%
+# %% tags=["hide-input"]
 if rerun:
     walked = walk(WALK_REPLICATIONS)
     Path(output_dir).mkdir(parents=True, exist_ok=True)
@@ -287,7 +299,7 @@ scored = pd.concat(
 scored = scored.assign(band=scored.t_largest <= scored.critical, interval=scored.t_middle <= 1.96)
 
 
-# %%
+# %% tags=["hide-input"]
 def walk_table(*scores: str) -> pd.DataFrame:
     means = scored.groupby(["step", "design", "method"])[list(scores)].mean()
     return means.stack().unstack(["design", "method"]).loc[list(WALK)].round(2)
@@ -299,7 +311,7 @@ for share in (0.95, 0.5):
 print("Mean critical values:", scored.groupby("step", sort=False).critical.mean().round(2).tolist())
 walk_table("band").droplevel(1)
 
-# %%
+# %% tags=["hide-input"]
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), sharex=True, sharey=True)
 PUBLISHED_BANDS = {"paper": [1.00, 0.91, 0.99], "dml": [1.00, 0.86, 0.97]}
 for panel, (ax, name) in enumerate(zip(axes, PRINTED_SPARSITY)):
@@ -352,75 +364,127 @@ walk_table("mean_error", "ise", "interval").loc[changed]
 # published method is reliable on some designs and not on others.
 
 # %% [markdown]
-# ## Designs of our own
+# ## Curves that no spline contains
 #
-# Now the target is the CATE, both arms depend on the controls, and the basis is the default. A
-# wrong model misses a bend in one control and a product of two others. Each design is in
+# From here on the target is the CATE and the method is the default. Each design is in
 # `madml.simulation.DESIGNS` under the name shown, and [its page](../docs/simulation.md#designs)
-# describes them.
+# describes them. The default was developed on S1 to S3 and on most of these designs, with another
+# seed than this one.
+#
+# A basis can only approximate a real curve, and a band allows for noise but not for that gap. So
+# we score the band against the true curve itself, over the middle 95% of $X$. "Fixed knots" are
+# those that the sample's size alone would give. The default starts from them, and lets the data
+# add more.
+
+# %%
+NAMES = list(DESIGNS)
+CURVED, STRAIGHT = NAMES[NAMES.index("steep rise") : -2], ["straight line", "flat line"]
+
+
+def fixed_knots(design: Design) -> dict:
+    """Follow the rule of docs/api.md, for a design in which half are treated."""
+    smaller_arm = design.rows / 2 / (1 if isinstance(design.arguments()["by"], str) else 9)
+    return {"fixed knots": {"basis": madml.BSpline(2, int(smaller_arm ** (1 / 3) / 3) - 1)}}
+
+
+curves = pd.concat(
+    study(name, DESIGNS[name], curve_replications, methods)
+    for name in CURVED + STRAIGHT
+    for methods in (fixed_knots(DESIGNS[name]), DEFAULT)
+).reset_index(drop=True)
+shapes = summarise(curves, by=["cell", "method"])
+shapes = shapes.assign(warned=shapes.warned / shapes.replications)[["ucov95", "width", "warned"]]
+shapes = shapes.unstack().loc[CURVED + STRAIGHT].rename(columns={"refit": "chosen knots"})
+shapes.round(3)
+
+# %%
+covered, widths = shapes.ucov95.loc[CURVED, "chosen knots"], shapes.width.loc[STRAIGHT]
+flat = curves[(curves.cell == "flat line") & (curves.method == "refit")]
+print(f"On the curves, coverage averages {covered.mean():.3f}; the lowest is {covered.min():.3f}.")
+growth = widths["chosen knots"] / widths["fixed knots"] - 1
+print(f"On the two lines, choosing the knots widens the band by at most {growth.max():.1%}.")
+print(
+    f'On the flat line, "constant" is rejected {np.mean(flat.p_constant < 0.05):.1%} of the time.'
+)
+
+# %% tags=["hide-input"]
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), sharey=True)
+places = np.arange(len(shapes))
+for ax, score in ((left, "ucov95"), (right, "width")):
+    ax.hlines(places, *shapes[score].to_numpy().T, color="0.85", zorder=0)
+    ax.plot(shapes[score]["fixed knots"], places, "x", color=COLOURS[4], label="Fixed knots")
+    ax.plot(shapes[score]["chosen knots"], places, "o", color=COLOURS[0], label="Chosen knots")
+left.axvline(0.95, color="0.4", linewidth=0.8)
+left.set(xlabel="Coverage of the true curve, at a nominal 95%", ylim=(len(places) - 0.5, -0.5))
+left.set_yticks(places, shapes.index)
+right.set(xlabel="Mean width of the band (outcome's units)", xlim=(0, None))
+figure.legend(*left.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+_ = save_figure(figure, output_dir, "simulations_curves")
+
+# %% [markdown]
+# PROSE_CURVES
+#
+# ## Harder designs
+#
+# Now both arms depend on many controls. A wrong model misses a bend in one control and a product
+# of two others.
 
 # %%
 SHOWN = ["failures", "warned", "ibias2", "imse", "ucov95", "ucov95_se", "ate_cov95", "width"]
 HARD = ["more controls than rows", "heavy tails", "rare treatment", "curve outside the span"]
-weak = {"paper, bootstrap": {"method": "paper"}} | ABLATION | DEFAULT
-own = named_studies(HARD, own_replications)
-many_weak = named_studies(["many weak confounders"], own_replications, weak)
-summarise(pd.concat([own, many_weak], ignore_index=True).query("method == 'refit'"), "cell")[
-    SHOWN
-].round(3)
+hard = named_studies([*HARD, "many weak confounders"], own_replications)
+summarise(hard, "cell")[SHOWN].round(3)
 
 # %% [markdown]
-# With more controls than rows, with heavy tails and with a rare treatment, the band is at its level
-# or a little above. In the other two it covers 93% of the time, which is one or two Monte Carlo
-# errors short. Treat a 95% band as slightly too narrow when the basis cannot draw the curve, or
-# when confounding is spread thinly over many controls.
+# PROSE_HARD
 #
-# ## What each step of the default method buys
+# ## Far more controls than rows
 #
-# [The second-stage notebook](03_second_stage.ipynb) builds the steps. Each row below adds one to
-# the row above, on the same samples.
+# Among hundreds of controls, some resemble confounders by chance. The yardstick is a fit that is
+# told which controls confound, and is given no others. We did not use "fading confounders" while
+# developing the method.
 
 # %%
-ablated = pd.concat([paper[paper.replication < default_replications], many_weak], ignore_index=True)
-steps = pd.MultiIndex.from_product([[*cells[:3], "many weak confounders"], weak])
-ablated = summarise(ablated, by=["cell", "method"]).reindex(steps)
-ablated = ablated.rename(index={"refit": "+ learned controls (the default)"})
-ablated[["ibias2", "imse", "ucov95", "ate_cov95", "width"]].round(3)
+CONFOUNDERS = {"200 rows, 600 controls": range(0, 10, 2), "fading confounders": range(10)}
+wide = [named_studies(list(CONFOUNDERS), own_replications)]
+for name, numbers in CONFOUNDERS.items():
+    told = {"controls": [f"z{number}" for number in numbers], "learner": None}
+    wide.append(named_studies([name], own_replications, {"told the confounders": told}))
+wide = pd.concat(wide, ignore_index=True)
+squared = (wide.ate - wide.cell.map(lambda name: DESIGNS[name].truth().ate)) ** 2
+errors = np.sqrt(squared.groupby([wide.cell, wide.method]).mean())
+summarise(wide, ["cell", "method"])[SHOWN].assign(ate_rmse=errors).sort_index().round(3)
 
 # %% [markdown]
-# Each step has a design that needs it.
-#
-# - **Least squares** removes nearly all of the bias on S1 and S3, and with many weak confounders.
-# - **Relaxing** the propensity penalty removes the bias on S2, where the outcome model is wrong and
-#   the weights must do the work.
-# - **Borrowing** rows cuts the mean squared error on S3 to a tenth. A term there has few effective
-#   rows.
-# - **Corrected residuals** leave the estimate alone, and add about ten points of coverage on every
-#   design but S2.
-# - **Student's $t$** adds up to two more.
-# - **The sweep** rescues the ATE's interval with many weak confounders. It costs a little on S2.
-# - **Learned controls** change almost nothing on S1 and S3. On S2 they find the bend, and the error
-#   falls. With many weak confounders they nearly halve the squared error, and the band narrows by
-#   more than that justifies.
+# PROSE_WIDE
 #
 # ## When neither model is linear
 #
 # In the first four designs, a few steps, bends or products confound the effect, and the noise is
 # several times as large as they are. That is harder than the data of
-# [notebook 08](08_real_data.ipynb), where the signal is strong and easy to learn. The learner's
-# thresholds were chosen on other designs than these.
+# [notebook 08](08_real_data.ipynb), where the signal is strong and easy to learn. The last two come
+# from [other authors](../docs/references.md#designs).
 
 # %%
 NONLINEAR = ["steps", "bends", "products", "skewed controls", "both models wrong"]
-both = {"listed controls": {"learner": None}} | DEFAULT
-nonlinear = summarise(named_studies(NONLINEAR, own_replications, both), by=["cell", "method"])
-nonlinear[SHOWN].rename(index={"refit": "learned controls"}).round(3)
+NONLINEAR += ["Nie and Wager A", "Kang and Schafer"]
+nonlinear = named_studies(NONLINEAR, own_replications)
+summarise(nonlinear, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# With the listed controls alone, the band misses more often than it covers, and the fit gives no
-# warning. Learned controls remove nearly all of the bias, and the band is no wider. Coverage is a
-# point or two short in the two designs with only 1,000 rows. Leave-one-out residuals allow only
-# roughly for the search, and not at all for whatever the learner misses.
+# PROSE_NONLINEAR
+#
+# A learner of your own takes the place of the search for features. Here it is a sum of one spline
+# for each control.
+
+# %%
+models = RidgeCV(), LogisticRegression(C=0.1)
+own = {"own learner": {"learner": [make_pipeline(SplineTransformer(), x) for x in models]}}
+additive = named_studies(["bends", "weights and clusters"], curve_replications, own)
+summarise(additive, by="cell")[SHOWN].round(3)
+
+# %% [markdown]
+# PROSE_OWN
 #
 # ## Clusters, weights, groups, two variables and tests
 #
@@ -432,8 +496,8 @@ nonlinear[SHOWN].rename(index={"refit": "learned controls"}).round(3)
 # often it rejects a false one. In "sloping effect" the CATE runs from −0.5 to 0.5.
 
 # %%
-SETTINGS = ["50 clusters", "50 clusters, treated as wholes", "informative weights", "five groups"]
-SETTINGS += ["two by variables", "sloping effect"]
+SETTINGS = ["50 clusters", "50 clusters, treated as wholes", "informative weights"]
+SETTINGS += ["weights and clusters", "five groups", "two by variables", "sloping effect"]
 NULLS = ["no effect", "no effect, 50 clusters", "no effect, rare treatment", "constant effect"]
 parts = named_studies(SETTINGS, extension_replications), named_studies(NULLS, null_replications)
 extended = pd.concat(parts, ignore_index=True)
@@ -443,7 +507,7 @@ sizes = rejected.mean().loc[NULLS]
 sizes.loc["constant effect", "p_zero"] = np.nan  # "zero" is false there
 print("Power against the sloping effect:", rejected.mean().loc["sloping effect"].round(2).to_dict())
 
-# %%
+# %% tags=["hide-input"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2))
 panels = [
     (left, coverage[["ucov95", "ate_cov95"]], ["Uniform band", "ATE's interval"], 0.95),
@@ -502,13 +566,60 @@ summarise(awkward, by="cell")[SHOWN].assign(std_error_over_spread=ratio).round(3
 
 # %%
 QUESTIONS = [name for name in DESIGNS if ", wrong " in name]
-questions = summarise(named_studies(QUESTIONS, own_replications), by="cell")[SHOWN]
+asked = named_studies(QUESTIONS, own_replications)
+questions = summarise(asked, by="cell")[SHOWN]
 questions.assign(true_average=[DESIGNS[name].truth().ate for name in QUESTIONS]).round(3)
 
 # %% [markdown]
-# Every band is within two Monte Carlo errors of its level, whichever model is wrong.
+# PROSE_QUESTIONS
+#
+# ## What each step of the default buys
+#
+# [Notebook 10](10_default.ipynb) builds the steps. Here we leave out one at a time, on the same
+# samples of every named design. The first table, on curves, did that for the last step, "Add
+# knots". The last variant below goes the other way, and adds the controls that the paper's lassos
+# select.
 
 # %%
+VARIANTS = {
+    "listed controls": "Search: no learned controls",
+    "no sweep": "No Sweep",
+    "no relax": "Weigh: a constant propensity",
+    "no borrow": "Balance: no ridge",
+    "no correct": "Hold out: plain residuals",
+    "no student": "Hold out: no Student's t",
+    "with lassos": "With the paper's lassos too",
+}
+LEFT_OUT = {f"no {step.name}": {"method": Repair(**{step.name: False})} for step in fields(Repair)}
+LEFT_OUT["listed controls"] = {"learner": None}
+ablated = pd.concat(
+    study(name, design, ablation_replications, methods)
+    for name, design in (DESIGNS | PAPER).items()
+    for methods in (LEFT_OUT, {"with lassos": {"penalty": madml.Bootstrap()}})
+)
+
+# %% [markdown]
+# A few samples of one design say little, so we pool the designs. Coverage is the mean over all the
+# samples. The squared error and the width are relative to the default's on the same samples, as a
+# geometric mean over the designs. The last columns name the design that the change hurts most.
+
+# %% tags=["hide-input"]
+parts = [paper, curves, hard, wide, nonlinear, extended, awkward, asked]
+whole = pd.concat(parts).query("method == 'refit' and replication <= @ablated.replication.max()")
+each = summarise(pd.concat([whole, ablated], ignore_index=True), by=["method", "cell"])
+relative = each[["imse", "width"]] / each.loc["refit", ["imse", "width"]]
+ablation = each[["ucov95", "ate_cov95"]].groupby("method").mean()
+ablation = ablation.join(np.exp(np.log(relative).groupby("method").mean()))
+worst = relative.imse.unstack()
+ablation = ablation.assign(largest_imse=worst.max(axis=1), on=worst.idxmax(axis=1))
+ablation.loc["refit", "on"] = ""
+print(f"{len(whole):,} samples of {whole.cell.nunique()} designs")
+ablation.loc[["refit", *VARIANTS]].rename(index={"refit": "The default"} | VARIANTS).round(3)
+
+# %% [markdown]
+# PROSE_ABLATION
+
+# %% tags=["hide-input"]
 if rerun:
     everything = pd.concat(gathered, ignore_index=True)
     everything = everything.astype(dict.fromkeys(everything.select_dtypes(float), "float32"))

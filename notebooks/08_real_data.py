@@ -73,9 +73,8 @@ axes[1].legend(loc="upper left")
 _ = save_figure(figure, output_dir, "real_data_example")
 
 # %% [markdown]
-# The default fit searches for steps, bends and products, boosts what they leave, and adds the
-# results to the controls if they predict better on held-out rows.
-# [Notebook 03](03_second_stage.ipynb) builds this by hand. The summary says what was found. In this
+# The default fit searches for steps, bends and products, and adds them to the controls.
+# [Notebook 10](10_default.ipynb) builds this by hand. The summary says what was found. In this
 # design the steps are in `z0`, `z3`, `z6` and `z9`, and the true average effect is 1.
 
 # %%
@@ -85,16 +84,23 @@ fits[LEARNED]
 # ## How a data set is scored
 #
 # Each fit lists all 58 covariates as a user would, with no squares or interactions, and asks for
-# the effect by the first covariate, `x_1`. A band aims at the best curve that its basis can draw,
-# so the true curve is the rows' true effects projected on that basis. Errors and widths are in
-# standard deviations of the outcome.
+# the effect by the first covariate, `x_1`. The organisers give each row's true effect, but no true
+# curve. So **the curve is scored against a projection**: the rows' true effects, regressed on the
+# basis that the fit chose. That tests the adjustment for confounding, and cannot show a basis that
+# is too stiff. [Notebook 04](04_simulations.ipynb) scores bands against true curves. Errors and
+# widths are in standard deviations of the outcome.
 
 
 # %%
-def splines(x: np.ndarray, observed: pd.Series, terms: int) -> np.ndarray:
-    """Rebuild the default basis: quadratic B-splines with knots at quantiles."""
-    knots = np.pad(np.quantile(observed, np.linspace(0, 1, terms - 1)), 2, mode="edge")
-    return BSpline.design_matrix(np.asarray(x, dtype=float), knots, 2).toarray()
+def knots_of(fit: madml.Fit) -> np.ndarray:
+    """Read the knots from the diagnostics, which say where each term starts and ends."""
+    ends = fit.diagnostics().support.str.extract(r"x_1 (\S+) to (\S+)")
+    return np.unique(ends.astype(float))
+
+
+def splines(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    padded = np.pad(knots, 2, mode="edge")
+    return BSpline.design_matrix(np.asarray(x, dtype=float), padded, 2).toarray()
 
 
 def score_average(estimate: float, lower: float, upper: float, truth: float, sd: float) -> dict:
@@ -102,8 +108,8 @@ def score_average(estimate: float, lower: float, upper: float, truth: float, sd:
     return {"error": (estimate - truth) / sd, "covers": covers, "length": (upper - lower) / sd}
 
 
-def score_curve(curve: pd.DataFrame, data: pd.DataFrame, terms: int) -> dict:
-    at_rows, on_grid = (splines(x, data.x_1, terms) for x in (data.x_1, curve.x_1))
+def score_curve(curve: pd.DataFrame, data: pd.DataFrame, knots: np.ndarray) -> dict:
+    at_rows, on_grid = (splines(x, knots) for x in (data.x_1, curve.x_1))
     true = np.linalg.lstsq(at_rows, data.mu1 - data.mu0, rcond=None)[0]
     estimated = np.linalg.lstsq(on_grid, curve.estimate, rcond=None)[0]
     np.testing.assert_allclose(on_grid @ estimated, curve.estimate, atol=1e-6)  # the same basis
@@ -117,11 +123,11 @@ def score_curve(curve: pd.DataFrame, data: pd.DataFrame, terms: int) -> dict:
 
 # %% [markdown]
 # The rival is DoubleML with LightGBM: 200 trees of 15 leaves for the outcome, 100 of 7 for the
-# propensity, and five folds. It gets the same basis, and gives its own joint band.
+# propensity, and five folds. It gets the default fit's basis, and gives its own joint band.
 
 
 # %%
-def doubleml(data: pd.DataFrame, controls: list[str], grid: pd.Series, terms: int) -> tuple:
+def doubleml(data: pd.DataFrame, controls: list[str], grid: pd.Series, knots: np.ndarray) -> tuple:
     from doubleml import DoubleMLData, DoubleMLIRM
     from lightgbm import LGBMClassifier, LGBMRegressor
 
@@ -130,13 +136,13 @@ def doubleml(data: pd.DataFrame, controls: list[str], grid: pd.Series, terms: in
     outcome = LGBMRegressor(n_estimators=200, num_leaves=15, n_jobs=1, verbose=-1)
     propensity = LGBMClassifier(n_estimators=100, num_leaves=7, n_jobs=1, verbose=-1)
     model = DoubleMLIRM(DoubleMLData(table, "y", "z"), outcome, propensity, n_folds=5).fit()
-    at_rows, on_grid = (pd.DataFrame(splines(x, data.x_1, terms)) for x in (data.x_1, grid))
+    at_rows, on_grid = (pd.DataFrame(splines(x, knots)) for x in (data.x_1, grid))
     band = model.cate(at_rows).confint(on_grid, joint=True)
     curve = band.set_axis(["band_lower", "estimate", "band_upper"], axis=1).assign(x_1=grid)
     return (model.coef[0], *model.confint().iloc[0]), curve
 
 
-# %%
+# %% tags=["hide-input"]
 def score_data_set(data: pd.DataFrame, full_overlap: bool) -> Iterator[dict]:
     controls, effects, sd = list(data.filter(regex="^x_")), data.mu1 - data.mu0, data.y.std()
     roles = {"outcome": "y", "treatment": "z", "by": "x_1", "controls": controls}
@@ -148,15 +154,15 @@ def score_data_set(data: pd.DataFrame, full_overlap: bool) -> Iterator[dict]:
         return
     for name, learner in ((LINEAR, None), (LEARNED, "auto")):
         fit = madml.fit(data, **roles, learner=learner)
-        ate, curve, terms = fit.ate(), fit.cate(), fit.diagnostics().term.nunique()
+        ate, curve, knots = fit.ate(), fit.cate(), knots_of(fit)
         scores = score_average(ate.estimate, ate.lower, ate.upper, effects.mean(), sd)
-        yield {"method": name, "target": "all", **scores, **score_curve(curve, data, terms)}
-    average, curve = doubleml(data, controls, curve.x_1, terms)
+        yield {"method": name, "target": "all", **scores, **score_curve(curve, data, knots)}
+    average, curve = doubleml(data, controls, curve.x_1, knots)
     scores = score_average(*average, effects.mean(), sd)
-    yield {"method": RIVAL, "target": "all", **scores, **score_curve(curve, data, terms)}
+    yield {"method": RIVAL, "target": "all", **scores, **score_curve(curve, data, knots)}
 
 
-# %%
+# %% tags=["hide-input"]
 def data_sets() -> Iterator[tuple[str, pd.DataFrame, bool]]:
     """Yield each data set's name, its table, and whether every row could be in either arm."""
     if folder is None:
@@ -183,7 +189,7 @@ def score_entrants(name: str, data: pd.DataFrame) -> Iterator[dict]:
             yield {"method": row.method, "target": "treated", **scores}
 
 
-# %%
+# %% tags=["hide-input"]
 def score_all() -> pd.DataFrame:
     """Keep each data set's scores in a file, named by its data and the seed, to resume from."""
     parts, kept = [], Path(output_dir) / "scored"
@@ -220,7 +226,7 @@ def rmse(errors: pd.Series) -> float:
 everyone = scores[scores.target == "all"]
 columns = {
     "data sets": ("error", "size"),
-    "band covers": ("band_covers", "mean"),
+    "band covers the projection": ("band_covers", "mean"),
     "ATE covers": ("covers", "mean"),
     "ATE RMSE": ("error", rmse),
     "curve RMSE": ("curve_error", rmse),
@@ -228,7 +234,7 @@ columns = {
 }
 everyone.groupby("method", sort=False).agg(**columns).round(3)
 
-# %%
+# %% tags=["hide-input"]
 figure, axes = plt.subplots(1, 3, figsize=(10, 4.2), sharex=True, sharey=True)
 for ax, (name, part) in zip(axes, everyone.groupby("method", sort=False)):
     part = part.reset_index()
