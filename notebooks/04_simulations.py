@@ -21,13 +21,13 @@
 # %% tags=["parameters"]
 rerun = False
 checked = 1  # stored replications of each cell to recompute
-replications = 500  # of the paper's methods; this and the next seven apply only to a rerun
+replications = 300  # of the paper's methods; this and the next seven apply only to a rerun
 default_replications = 300  # of the default method, on the paper's designs
 own_replications = 300
 extension_replications = 500
 null_replications = 1000  # 500 would measure a test's size only to within two points
 curve_replications = 200
-ablation_replications = 20  # on each named design
+ablation_replications = 12  # on each named design
 seed = 2027
 workers = None  # local processes; one for each core by default
 scheduler = None  # or the address of a Dask scheduler
@@ -132,8 +132,8 @@ print(f"Failed fits: {table.failures.sum()} of {table.replications.sum():,}")
 #
 # `ibias2`, `ivar` and `imse` are the squared bias, variance and mean squared error, averaged over
 # $x$. `cov` is pointwise coverage at $x = 1.5$, and `ucov` is uniform coverage. `width` is the mean
-# width of the 95% band. A coverage near 0.95 has a Monte Carlo standard error of 0.007 at 1,000
-# replications, 0.010 at 500 and 0.013 at 300. The paper calls its estimator MA-DML, for
+# width of the 95% band. A coverage near 0.95 has a Monte Carlo standard error of 0.013 at the 300
+# replications here, 0.010 at 500 and 0.007 at 1,000. The paper calls its estimator MA-DML, for
 # model-assisted double machine learning, and its benchmark DML. They are `"paper"` and `"dml"`
 # here, and `"refit"` is the default method, learned controls included.
 
@@ -211,7 +211,7 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # says how closely.
 
 # %%
-WALK_REPLICATIONS = min(120, replications)
+WALK_REPLICATIONS = min(80, replications)
 SCRIPT_RULE = madml.CrossValidated(folds=3, grid="script")
 PRINTED_SPARSITY = {"S1": 6, "S2": 4, "S3": 5}
 
@@ -387,13 +387,16 @@ def fixed_knots(design: Design) -> dict:
     return {"fixed knots": {"basis": madml.BSpline(2, int(smaller_arm ** (1 / 3) / 3) - 1)}}
 
 
-curves = pd.concat(
-    study(name, DESIGNS[name], curve_replications, methods)
-    for name in CURVED + STRAIGHT
-    for methods in (fixed_knots(DESIGNS[name]), DEFAULT)
-).reset_index(drop=True)
+# Fixed knots fail so plainly that a few samples show it, except where we need a rate or a ratio.
+FINE = ["twice the hump", *STRAIGHT]
+parts = [named_studies(CURVED + STRAIGHT, curve_replications)]
+for name in CURVED + STRAIGHT:
+    count = curve_replications if name in FINE else max(curve_replications // 4, 1)
+    parts.append(named_studies([name], count, fixed_knots(DESIGNS[name])))
+curves = pd.concat(parts, ignore_index=True)
 shapes = summarise(curves, by=["cell", "method"])
-shapes = shapes.assign(warned=shapes.warned / shapes.replications)[["ucov95", "width", "warned"]]
+shapes = shapes.assign(warned=shapes.warned / shapes.replications)
+shapes = shapes[["ucov95", "width", "warned", "replications"]]
 shapes = shapes.unstack().loc[CURVED + STRAIGHT].rename(columns={"refit": "chosen knots"})
 shapes.round(3)
 
