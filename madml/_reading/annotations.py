@@ -1,4 +1,4 @@
-"""What a file says beyond its values, kept in `DataFrame.attrs` for the checks of a fit.
+"""What a file says beyond its values, kept in `DataFrame.attrs` for a fit's checks and report.
 
 Each entry maps a column's name to plain data, so that pandas can still write the table to Parquet.
 """
@@ -10,6 +10,7 @@ import pandas as pd
 
 CODES = "stata_codes"  # {label: number}, for a column that holds labels. SPSS and R share it.
 LABELS = "value_labels"  # [[number, label], ...], for a column that holds numbers
+VARIABLE_LABELS = "variable_labels"  # what a file calls the column, for a report's axes
 GAP_CAUSES = "gap_causes"  # why cells that looked filled in a spreadsheet came out empty
 
 

@@ -41,6 +41,19 @@ def read_table(
             transport file, if there are several.
         encoding: The code page of a file that is not Unicode or Western European.
         decimal: "." or ",", where numbers such as 1,234 could be read either way.
+
+    Returns:
+        The table, with NaN for each gap. A column whose every value has a label in words holds
+        those labels. The variable labels of a Stata, SPSS or SAS file are kept in
+        `attrs["variable_labels"]`, from where they reach the axes of a report.
+
+    Raises:
+        InputError: The file is missing, damaged or ambiguous. The message gives a remedy.
+
+    Example:
+        >>> pd.DataFrame({"age": [31, 45], "wage": [9.5, 12]}).to_csv("pay.csv", index=False)
+        >>> madml.read_table("pay.csv").wage.tolist()
+        [9.5, 12.0]
     """
     require_choice("decimal", decimal, (None, ".", ","))
     file = Path(path).expanduser()

@@ -6,7 +6,7 @@ import re
 import tempfile
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from madml._errors import DataWarning, InputError
-from madml._reading.annotations import CODES, LABELS, annotate
+from madml._reading.annotations import CODES, LABELS, VARIABLE_LABELS, annotate
 from madml._reading.cells import choose_one
 from madml._reading.text import FOREIGN_RUN
 
@@ -37,7 +37,8 @@ ValueLabels = Mapping[Any, Mapping[Any, str]]
 
 def read_stata(file: Path, encoding: str | None) -> pd.DataFrame:
     with pd.read_stata(file, iterator=True) as reader:
-        label_sets, names = reader.value_labels(), list(reader.variable_labels())
+        label_sets, titles = reader.value_labels(), reader.variable_labels()
+        names = list(titles)
         # pandas has no public map from columns to label sets, and its own conversion fails on
         # repeated labels and mixes text with numbers where only some values have one.
         labels = [label_sets.get(name, {}) for name in reader._lbllist]
@@ -53,12 +54,14 @@ def read_stata(file: Path, encoding: str | None) -> pd.DataFrame:
     if version < FIRST_UNICODE_STATA:
         texts = [name for name in table if _is_text(table[name])]
         words = {*table.columns, *(word for words in labels for word in words.values())}
-        words.update(*(table[name].unique() for name in texts))
+        words.update(titles.values(), *(table[name].unique() for name in texts))
         if recoded := _recode([word for word in words if not word.isascii()], encoding):
             for name in texts:
                 table[name] = table[name].map(lambda word: recoded.get(word, word))
             labels = [{code: recoded.get(w, w) for code, w in words.items()} for words in labels]
+            titles = {name: recoded.get(title, title) for name, title in titles.items()}
             table = table.rename(columns=recoded)
+    _keep_variable_labels(table, titles.values())
     return labelled(table, dict(zip(table.columns, labels)))
 
 
@@ -79,7 +82,14 @@ def read_spss_or_sas(
         about = reader(path, metadataonly=True, **options)[1]
         formats = about.original_variable_types
         dated = [name for name, form in formats.items() if TIME_FORMAT.search(form or "")]
-        return labelled(_read_with_dates(read, dated), about.variable_value_labels)
+        table = _read_with_dates(read, dated)
+    _keep_variable_labels(table, map(about.column_names_to_labels.get, table.columns))
+    return labelled(table, about.variable_value_labels)
+
+
+def _keep_variable_labels(table: pd.DataFrame, titles: Iterable[str | None]) -> None:
+    """`titles` are in the order of the columns, and empty for those that have none."""
+    annotate(table, VARIABLE_LABELS, {name: title for name, title in zip(table, titles) if title})
 
 
 @contextmanager

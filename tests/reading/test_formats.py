@@ -18,6 +18,8 @@ from hypothesis import strategies as st
 
 import madml
 from madml import InputError
+from madml._report import report
+from madml._report.findings import Choices, Findings
 
 SMALL = pd.DataFrame({"y": [1.5, 2.5, 3.5, 4.5], "d": [0, 1, 0, 1], "town": list("uvwz")})
 
@@ -241,3 +243,23 @@ def test_a_workbook_whose_sheet_is_cut_short_gets_an_input_error(tmp_path):
             cut.writestr(name, whole.read(name)[: -300 if "/worksheets/" in name else None])
     with pytest.raises(InputError, match="a.xlsx.*could not be read"):
         madml.read_table(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize("suffix", [".dta", ".sav", ".xpt"])
+def test_a_files_variable_labels_reach_the_reports_axes(tmp_path, suffix):
+    data, path = toy(), tmp_path / f"survey{suffix}"
+    labels = {"x": "Age in years", "y": "Wage"}
+    writers = {".dta": "write_dta", ".sav": "write_sav", ".xpt": "write_xport"}
+    getattr(pyreadstat, writers[suffix])(data, str(path), column_labels=labels)
+    table = madml.read_table(path)
+    assert table.attrs["variable_labels"] == labels
+    findings = Findings(fit(table)._record, Choices(0.95, "difference", *[None] * 4))
+    ax = report._draw(findings)["cate"].axes[0]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Age in years", "Effect of d on Wage")
+
+
+def test_an_old_stata_files_variable_labels_follow_its_code_page(tmp_path):
+    as_stored = "Зарплата".encode("cp1251").decode("latin-1")
+    SMALL.to_stata(tmp_path / "old.dta", version=114, variable_labels={"y": as_stored})
+    table = madml.read_table(tmp_path / "old.dta", encoding="cp1251")
+    assert table.attrs["variable_labels"] == {"y": "Зарплата"}
