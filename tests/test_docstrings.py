@@ -26,8 +26,6 @@ CALLS |= {f"Fit.{name}": x for name, x in vars(madml.Fit).items() if not name.st
 CALLS["Loss.from_data"] = solver.Loss.from_data
 # Users never call these themselves, or find their arguments under `Loss`.
 WITHOUT_ARGUMENTS = {"Fit", "Solution", "Design", "Calibration", "Logistic", "Squared"}
-# These have no example yet.
-BRIEF = {"read_table", "BSpline", "Polynomial", "CustomBasis"}
 
 
 def run_examples(name, namespace):
@@ -48,10 +46,10 @@ def test_the_examples_run(name, namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with mpl.rc_context(), pd.option_context("display.width", 80):
         run_examples(name, namespace)
-    assert ">>>" in CALLS[name].__doc__ or name in BRIEF
+    assert ">>>" in CALLS[name].__doc__
 
 
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - WITHOUT_ARGUMENTS - BRIEF))
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - WITHOUT_ARGUMENTS))
 def test_every_argument_is_explained(name):
     headings = re.findall(r"^    ([\w, ]+): ", inspect.getdoc(CALLS[name]), re.MULTILINE)
     arguments = set(inspect.signature(CALLS[name]).parameters) - {"self"}

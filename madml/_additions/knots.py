@@ -2,7 +2,7 @@
 
 The knots that minimise the error leave a bias about as large as the noise, and a band allows for
 noise alone. So every departure from a quadratic that the signals suggest gets more knots than it
-takes to draw it. They go only around that feature, which makes a false alarm cheap.
+takes to draw it. They go only around that bend, which makes a false alarm cheap.
 """
 
 from dataclasses import replace
@@ -17,13 +17,13 @@ from madml._sample.basis_choices import with_knots
 from madml._sample.by_variables import COMFORTABLE_ROWS
 from madml._second_stage.projection import Projection
 
-# The squared t-ratio at which a feature gets knots, from the widest of the `WIDTHS` to the
+# The squared t-ratio at which a shape gets knots, from the widest of the `WIDTHS` to the
 # narrowest. Narrow ones have more places to arise by chance, and chasing them adds more noise.
 # These are as lenient as they can be while a straight line's squared error rises by under 10%.
 SUGGESTIVE = (6.0, 8.0, 12.0, 16.0)
 # Each further `by` variable adds this to them, since a knot then brings several terms and not one.
 PER_VARIABLE = 2.0
-# In standard deviations of a feature: how far its knots reach to each side, a little past where a
+# In standard deviations of a shape: how far its knots reach to each side, a little past where a
 # bump ends, and how far apart they are when its t-ratio is 3.
 REACH = 3.5
 SPACING = 1.1
@@ -42,7 +42,7 @@ def choose_knots(start: Basis, evidence: Evidence) -> Basis:
     Its own knots all stay. If none is added, the result is `start` itself.
     """
     splines = {i: axis for i, axis in enumerate(start.axes) if isinstance(axis, Spline)}
-    # A feature that the default knots half draw leaves little in their residuals, and yet biases
+    # A bend that the default knots half draw leaves little in their residuals, and yet biases
     # the curve. Against a quadratic all of it shows.
     quadratic = _with_knots(start, {index: axis.knots[[0, -1]] for index, axis in splines.items()})
     extra = PER_VARIABLE * (len(start.axes) - 1)
@@ -78,18 +78,18 @@ def _with_knots(start: Basis, knots: dict[int, np.ndarray]) -> Basis:
 
 
 def _place(knots: np.ndarray, found: Scan, tail: np.ndarray, share: float) -> np.ndarray:
-    """Divide the gaps between the knots, to give each feature this share of the knots it wants."""
+    """Divide the gaps between the knots, to give each shape this share of the knots it wants."""
     place = np.linspace(0, 1, len(found.edges))
     middles = (place[1:] + place[:-1]) / 2
     wanted = np.zeros(len(middles))  # knots for each cell
-    for feature in found.features:
-        width, ratio = feature.width, np.sqrt(feature.squared_ratio)
+    for bend in found.bends:
+        width, ratio = bend.width, np.sqrt(bend.squared_ratio)
         if width == 0:  # no spline follows a jump, and crowded knots would hide it from the check
             width, ratio = WIDTHS[0], 3
         # Bias grows with the t-ratio. It falls as the cube of the spacing on a smooth curve, but
         # only in proportion to it at a corner; the square lies between.
         spacing = SPACING * width * np.sqrt(3 / ratio)
-        near = np.abs(middles - feature.centre) < REACH * width
+        near = np.abs(middles - bend.centre) < REACH * width
         wanted[near] = np.maximum(wanted[near], share / spacing / len(middles))
     # Count knots from the left, at the density that is wanted or else at the one that there is.
     old = np.interp(knots, found.edges, place)
@@ -111,7 +111,7 @@ def _tail_knots(found: Scan) -> np.ndarray:
     then steer the last piece of the spline, and bias it where most of that piece's rows are.
     """
     edges, steps = found.edges, np.array(TAIL_CELLS)
-    clear = any(feature.squared_ratio > BEYOND_DOUBT for feature in found.features)
+    clear = any(bend.squared_ratio > BEYOND_DOUBT for bend in found.bends)
     if not clear or len(edges) <= 2 * steps.max():
         return np.zeros(0)
     long = np.diff(edges)[[0, -1]] > edges[-2] - edges[1]

@@ -1,7 +1,7 @@
 """Find where a basis cannot draw what the signals show, and warn of it.
 
 The signals' residuals from the basis are compared with bumps, ramps and steps of several widths,
-all along each numeric `by` variable. A shape with a large t-ratio is a feature that the basis
+all along each numeric `by` variable. A shape with a large t-ratio is a bend that the basis
 misses. The same scan places the knots in `knots.py`.
 """
 
@@ -59,7 +59,7 @@ class Shapes(NamedTuple):
     values: np.ndarray  # (cells, shapes)
 
 
-class Feature(NamedTuple):
+class Bend(NamedTuple):
     """A shape that the signals show and the basis does not draw."""
 
     centre: float
@@ -69,10 +69,10 @@ class Feature(NamedTuple):
 
 
 class Scan(NamedTuple):
-    """The features along one numeric variable."""
+    """The bends along one numeric variable."""
 
     edges: np.ndarray  # each cell's largest value; the first cell holds the minimum alone
-    features: list[Feature]
+    bends: list[Bend]
 
 
 def lack_of_fit(basis: Basis, evidence: Evidence, chosen: bool) -> list[Message]:
@@ -84,8 +84,8 @@ def lack_of_fit(basis: Basis, evidence: Evidence, chosen: bool) -> list[Message]
     for index, found in scan(basis, evidence).items():
         axis = basis.axes[index]
         assert isinstance(axis, Spline)
-        if found.features:
-            strongest = max(found.features, key=lambda feature: feature.squared_ratio)
+        if found.bends:
+            strongest = max(found.bends, key=lambda bend: bend.squared_ratio)
             value = found.edges[round(strongest.centre * (len(found.edges) - 1))]
             places.append(f"near {axis.name} = {axis.text(value)}{strongest.among}")
     if not places:
@@ -108,7 +108,7 @@ def lack_of_fit(basis: Basis, evidence: Evidence, chosen: bool) -> list[Message]
 
 
 def scan(basis: Basis, evidence: Evidence, thresholds: Sequence[float] = ()) -> dict[int, Scan]:
-    """Return the features that the basis misses, by the position of each numeric variable.
+    """Return the bends that the basis misses, by the position of each numeric variable.
 
     `thresholds` gives the squared t-ratio that a bump or a ramp of each of the `WIDTHS` must pass.
     Without it they must be beyond doubt, as steps always must.
@@ -130,13 +130,13 @@ def scan(basis: Basis, evidence: Evidence, thresholds: Sequence[float] = ()) -> 
         needed = np.full(len(shapes.width), BEYOND_DOUBT + allowance)
         for width, threshold in zip(WIDTHS, thresholds):
             needed[shapes.width == width] = threshold + allowance
-        features = []
+        bends = []
         for among, rows in subsets[index].items():
             part = _Rows(residuals[rows], evidence.weight[rows], evidence.cluster[rows], cell[rows])
             for shape, squared_ratio in _select(part, terms, shapes, needed):
                 centre, width = shapes.centre[shape], shapes.width[shape]
-                features.append(Feature(centre, width, squared_ratio, among))
-        scans[index] = Scan(edges, features)
+                bends.append(Bend(centre, width, squared_ratio, among))
+        scans[index] = Scan(edges, bends)
     return scans
 
 
@@ -159,7 +159,7 @@ def _residuals(basis: Basis, evidence: Evidence) -> np.ndarray:
 def _subsets(basis: Basis, points: np.ndarray, along: int) -> dict[str, np.ndarray]:
     """Return all rows, and those in each group or each third of every other variable.
 
-    A feature of one part of the data can be diluted, or cancelled, in the whole.
+    A bend in one part of the data can be diluted, or cancelled, in the whole.
     """
     subsets = {"": np.ones(len(points), dtype=bool)}
     for index, (axis, values) in enumerate(zip(basis.axes, points.T)):
@@ -231,7 +231,7 @@ def _select(
         rest -= np.outer(shape, (weight * shape) @ rest / size[best])
     if not added:
         return []
-    # Until they were all taken out, the features passed for noise and held each other's ratio down.
+    # Until they were all taken out, the bends passed for noise and held each other's ratio down.
     found = np.column_stack(list(added.values()))
     return list(zip(added, (totals @ found) ** 2 / _variances(rows, found)[0]))
 
@@ -241,7 +241,7 @@ def _variances(rows: _Rows, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     The first is robust to clusters and to unequal noise. The second takes the rows as independent,
     with noise that changes slowly. It is also a floor for the first: skewed noise or a rare event
-    leaves stretches of small residuals with one sign, which would otherwise look like a feature.
+    leaves stretches of small residuals with one sign, which would otherwise look like a bend.
     """
     cells = len(shapes)
     by_cluster = sparse.csr_array(

@@ -24,10 +24,19 @@ MAX_DEFAULT_KNOTS = 10
 
 @dataclass(frozen=True)
 class BSpline:
-    """B-splines. `knots` counts interior knots at quantiles, or lists their positions or dates.
+    """B-splines: polynomial pieces that join at knots. Give it as the `basis` of a fit.
 
-    Degree 0 is the local constant. There are `degree + 1 + knots` terms. If so many rows share one
-    value that quantiles would coincide there, the knots go among the other values.
+    There are `degree + 1 + knots` terms, and the fit adds no knots to a basis that you give.
+
+    Args:
+        degree: The degree of each piece: 0 for steps, 1 for straight lines, 2 for quadratics.
+        knots: How many interior knots to put at quantiles of the `by` variable, or a list of their
+            positions or dates. If so many rows share one value that quantiles would coincide
+            there, the knots go among the other values.
+
+    Example:
+        >>> straight_line = madml.BSpline(degree=1)
+        >>> bends_at_two_ages = madml.BSpline(degree=1, knots=[25, 35])
     """
 
     degree: int = 2
@@ -50,7 +59,15 @@ class BSpline:
 class Polynomial:
     """Polynomials up to `degree`, made non-negative in one of the paper's two ways.
 
-    "map" takes the linear map to Bernstein polynomials; "shift" adds one to Legendre's.
+    Give it as the `basis` of a fit. There are `degree + 1` terms.
+
+    Args:
+        degree: The highest power of the `by` variable.
+        weighting: "map" takes the linear map to Bernstein polynomials, and "shift" adds one to
+            Legendre's. Both draw the same curves, but they weight the first stage differently.
+
+    Example:
+        >>> cubic = madml.Polynomial(3)
     """
 
     degree: int
@@ -63,10 +80,17 @@ class Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class CustomBasis:
-    """The user's terms: `function` maps n values of the `by` variable to an (n, k) array.
+    """Terms of your own. Give it as the `basis` of a fit.
 
-    Terms that go negative are shifted up, unless `linear_map` gives an invertible (k, k) matrix G
-    for which G p(x) is non-negative. A constant is added if the terms do not span one.
+    A constant is added if the terms do not span one.
+
+    Args:
+        function: Maps n values of the `by` variable to an (n, k) array of terms p(x).
+        linear_map: An invertible (k, k) matrix G for which G p(x) is non-negative. Without it,
+            terms that go negative are shifted up.
+
+    Example:
+        >>> line_and_logarithm = madml.CustomBasis(lambda x: np.column_stack([x, np.log(x)]))
     """
 
     function: Callable[[np.ndarray], ArrayLike]

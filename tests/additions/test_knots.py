@@ -55,7 +55,7 @@ def test_the_chosen_knots_leave_less_bias_than_noise(effect):
     assert not lack_of_fit(basis, evidence, chosen=True)
 
 
-def test_knots_are_added_near_the_feature_alone():
+def test_knots_are_added_near_the_bend_alone():
     start, evidence = draw(lambda x: 2 * bump(x, 0.125, 1 / 32))
     added = np.setdiff1d(choose_knots(start, evidence).axes[0].knots, start.axes[0].knots)
     assert (added < 0.25).sum() >= 6 and (added > 0.3).sum() <= 1
@@ -134,7 +134,7 @@ def test_two_variables_stay_within_the_limit_on_terms():
 
 
 @pytest.mark.parametrize("other", [GROUP, W])
-def test_a_feature_that_cancels_in_the_whole_sample_is_found(other):
+def test_a_bend_that_cancels_in_the_whole_sample_is_found(other):
     rng = np.random.default_rng(0)
     x, level = rng.random(6000), rng.integers(3, size=6000)
     points = np.c_[x, level + (other is W) * rng.random(6000)]
@@ -155,7 +155,7 @@ def test_the_ratio_of_a_bump_is_that_of_a_regression_with_clustered_errors():
     start, evidence = sample(
         x, weight * y, choice=madml.Polynomial(1), weight=weight, cluster=cluster
     )
-    (found,) = scan(start, evidence)[0].features
+    (found,) = scan(start, evidence)[0].bends
     design = np.c_[shape, np.ones(3000), x]
     solved = np.linalg.solve((design.T * weight) @ design, design.T * weight)
     influence = np.bincount(cluster, solved[0] * (y - design @ solved @ y))
