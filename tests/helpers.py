@@ -29,6 +29,14 @@ def toy(rows=400, seed=0, extra=0):
     return data.assign(x=x, d=d, y=d * (1 + x) + data.a - data.b + rng.normal(size=rows))
 
 
+def bent(rows=1000, seed=0):
+    """The CATE is 1 + x. A bend, a step and a product confound it, and no line holds them."""
+    rng, data = np.random.default_rng([seed, 1]), toy(rows, seed)
+    hidden = data.a.abs() + (data.b.abs() < 0.5) + 0.5 * data.c * data.e - 1.2
+    d = 1 * (rng.random(rows) < expit(hidden))
+    return data.assign(d=d, y=d * (1 + data.x) + hidden + rng.normal(size=rows))
+
+
 def fit(data, **options):
     """The real default. The paper's methods get fewer bootstrap draws."""
     penalty = None if options.get("method", "refit") == "refit" else QUICK
@@ -46,6 +54,11 @@ def first_stage(sample):
 
 def numbers(result, **options):
     return result.cate(**options).iloc[:, -6:].to_numpy()
+
+
+def words(result):
+    """The summary on one line."""
+    return " ".join(result.summary().split())
 
 
 def assert_same(first, second, tolerance=1e-5):

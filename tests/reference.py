@@ -1,8 +1,13 @@
-"""The estimators, written out directly on cvxpy. They share no code with madml."""
+"""The estimators, written out directly. They share no code with madml.
+
+The paper's is posed in cvxpy. The default follows steps 3 to 6 of docs/method.md, in its symbols.
+"""
+
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 
 def objective(kind, z, w, target, penalty, coef):
@@ -40,61 +45,108 @@ def series(p, signals):
     return beta, (p * (signals - (p @ beta)[:, None])) @ inverse
 
 
-def refit(z, p, d, y, penalties):
-    """The default method's treated arm, with `z[:, 1]` the by variable and `p` as (n, k).
+class Arm(NamedTuple):
+    beta: np.ndarray  # (k,)
+    influence: np.ndarray  # (clusters, k)
+    capped: bool  # whether the cap on the odds held any row
 
-    Returns beta, its influence (n, k), and which optional steps had anything to do.
+
+def effective_rows(v):
+    return v.sum() ** 2 / (v @ v)
+
+
+def ridge(x, y, weight, penalty):
+    """Minimise the weighted sum of squares plus each coefficient's square times its penalty.
+
+    With the identity as `y`, this returns the matrix that turns outcomes into coefficients.
     """
-    n, kish = len(y), lambda v: v.sum() ** 2 / (v @ v)
-    used, gammas = np.arange(z.shape[1]) < 2, []
-    for arm in (d, 1 - d):
-        for weight in (*p.T, np.ones(n)):
-            gamma, _ = minimise("calibration", z, weight / n, arm, penalties[0])
-            alpha, _ = minimise(
-                "squared", z, weight * arm * np.exp(-z @ gamma) / n, y, penalties[1]
-            )
-            used |= np.abs([gamma, alpha]).max(0) > 1e-6
-            gammas.append(gamma)
-    x, own, steps = np.column_stack([z[:, used], p]), d == 1, set()
+    stacked = np.vstack([x * np.sqrt(weight)[:, None], np.diag(np.sqrt(penalty))])
+    return (np.linalg.pinv(stacked, 1e-10)[:, : len(x)] * np.sqrt(weight)) @ y
 
-    def t_ratio(response, extra, rows):
-        pair = np.column_stack([response, extra])[rows]
-        pair = pair - x[rows] @ np.linalg.lstsq(x[rows], pair, rcond=1e-9)[0]
-        return np.sqrt(len(pair)) * np.corrcoef(pair.T)[0, 1]
 
-    others = z[:, ~used].T
-    scores = [
-        (t_ratio(y, c, own) + t_ratio(y, c, ~own)) ** 2 / 2 + t_ratio(d, c, d < 2) ** 2
-        for c in others
-    ]
-    swept = others[stats.false_discovery_control(stats.chi2.sf(scores, 2)) <= 0.7]
-    steps |= {"sweep"} if len(swept) else set()
-    wide = np.column_stack([x, *swept])
-    ridge = np.diag(1.0 * (np.arange(wide.shape[1]) >= x.shape[1]))
-    wide_solver = np.linalg.pinv(wide[own].T @ wide[own] + ridge, 1e-11) @ wide[own].T
+def odds_against(z, d, w):
+    """Step 3. Return the capped odds, and whether the cap held any row of the arm."""
+    share = w @ d
+    penalty = 25 * share * (1 - share) / effective_rows(w)
+    model = LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-12)
+    odds = np.exp(-model.fit(z[:, 1:], d, sample_weight=w).decision_function(z[:, 1:]))
+    cap = (1 - share) / share * np.sqrt(effective_rows(w * d))
+    return odds.clip(max=cap), (d * odds > cap).any()
 
-    moments, pieces = [], []
-    for term, gamma in zip(p.T, gammas):
-        odds = np.exp(-z @ gamma)
-        for share in (0.7, 0.5, 0.35, 0.25, 0.1):
-            lower, _ = minimise("calibration", z[:, used], term / n, d, share * penalties[0])
-            if lower is None or kish(term * d * np.exp(-z[:, used] @ lower)) < 5 * used.sum():
-                break
-            odds = np.exp(-z[:, used] @ lower)
-            steps.add("relax")
-        plain = (term * odds)[own] / (term * odds)[own].sum()
-        mixes = [plain + s * (1 / own.sum() - plain) for s in (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1)]
-        v = next((mix for mix in mixes if kish(mix) >= 5 * used.sum()), mixes[-1])
-        steps |= set() if v is mixes[0] else {"borrow"}
-        solver = np.linalg.pinv(x[own] * np.sqrt(v)[:, None], 1e-9) * np.sqrt(v)
-        omega = (term * (1 + odds))[own]
-        omega = omega + (term @ x - omega @ x[own]) @ solver
-        omega = omega + (term @ wide - omega @ wide[own]) @ wide_solver
-        maker = np.eye(own.sum()) - x[own] @ solver
-        piece = term * (x @ solver @ y[own])
-        piece[own] += omega * (maker @ y[own]) / np.sqrt((maker**2).sum(1))
-        moments.append(omega @ y[own])
-        pieces.append(piece)
-    inverse = np.linalg.inv(p.T @ p)
+
+def default(y, treated, w, cluster, p, strong, weak, learned, factors, arm):
+    """Estimate one arm's curve, given what steps 1 and 2 chose.
+
+    `p`, `strong` and `weak` have a column for each term or control. `learned` lists pairs of a
+    control and the arm that it was found in, or None for both. `factors` is the page's f.
+    """
+    n, w, d = len(y), w / w.sum(), 1.0 * (treated == arm)
+
+    def standardise(columns):
+        centred = columns - w @ columns
+        return centred / np.sqrt(w @ centred**2)
+
+    strong, weak = standardise(strong), standardise(weak)
+    learned = [(standardise(values), side) for values, side in learned]
+    z = np.column_stack([np.ones(n), strong, weak, *(values for values, _ in learned)])
+    odds, capped = odds_against(z, d, w)
+
+    # Step 4, with each row in its own arm and then as if it were in the arm at hand.
+    def regressors(arms):
+        own = [x * (arms == side)[:, None] for x in (p, strong, weak) for side in (0, 1)]
+        new = [x if side is None else x * (arms == side) for x, side in learned]
+        return np.column_stack(own + new)
+
+    x, x_arm = regressors(treated), regressors(np.full(n, arm))
+    free = 2 * (p.shape[1] + strong.shape[1])
+    penalty = (np.arange(x.shape[1]) >= free) / effective_rows(w)
+    solver = ridge(x, np.eye(n), w, penalty)
+    clusters = [cluster == name for name in np.unique(cluster)]
+    r, m_held = np.empty(n), np.empty(n)
+    for out in clusters:
+        coef = ridge(x, y, w * ~out, penalty)
+        r[out], m_held[out] = y[out] - x[out] @ coef, x_arm[out] @ coef
+
+    moments, errors = [], []
+    for term in p.T:
+        # Step 5.
+        v = w * term * d * odds
+        slopes = (np.arange(z.shape[1]) > 0) * (25 + z.shape[1]) * v.sum() / effective_rows(v)
+        m = x_arm @ solver @ y
+        m_term = m + z @ ridge(z, y - m, v, slopes)
+        moments.append((w * term) @ (m_term + d * (1 + odds) * (y - m_term)))
+        start = w * term * d * (1 + odds)
+        u = start + (w * term - start) @ z @ ridge(z, np.eye(n), v, slopes)
+        omega = u + (w * term - u) @ x_arm @ solver
+        assert np.isclose(omega @ y, moments[-1])
+        # Step 6.
+        a = np.empty(n)
+        for out in clusters:
+            a[out] = z[out] @ ridge(z, r, v * ~out, slopes)
+        errors.append(n / (n - 3 * factors) * (omega * r + (w * term - u) * a))
+    inverse = np.linalg.inv(p.T * w @ p)
     beta = inverse @ moments
-    return beta, (np.transpose(pieces) - p * (p @ beta)[:, None]) @ inverse, steps
+    by_row = (p * (w * (m_held - p @ beta))[:, None] + np.transpose(errors)) @ inverse
+    totals = np.array([by_row[rows].sum(0) for rows in clusters])
+    if len(clusters) < n:
+        totals *= np.sqrt(len(clusters) / (len(clusters) - 1))
+    return Arm(beta, totals, capped)
+
+
+def satterthwaite(influence):
+    squares = influence @ influence
+    return 2 * squares**2 / ((influence**4).sum() - squares**2 / len(influence))
+
+
+def difference_in_means(y, d, w):
+    """Return each row's influence when there are no controls, in which case step 6 is explicit.
+
+    `share * r` is the jackknife's. The other two parts are smaller by the order of the arm's size.
+    """
+    w, influence = w / w.sum(), 0
+    for sign, own in ((-1, d == 0), (1, d == 1)):
+        share = own * w / (own @ w)
+        r = (y - share @ y) / (1 - share)
+        a = (share @ r - share * r) / (1 - share)
+        influence = influence + sign * (share * r - w * share * r + (w - share) * a)
+    return influence

@@ -135,10 +135,10 @@ def test_the_band_does_not_depend_on_at():
     np.testing.assert_allclose(numbers(result, at=0.3)[0], numbers(result, at=[0.1, 0.3, 0.9])[1])
 
 
-@pytest.mark.parametrize(("method", "slack"), [("paper", 1.1), ("refit", 2)])
-def test_zero_is_rejected_when_the_band_leaves_it_out_or_nearly(method, slack):
-    result = fit(toy(300).assign(y=lambda t: t.y - t.d * (0.7 + t.x)), method=method)
-    p_value = result.test("zero").p_value
+@pytest.mark.parametrize(("method", "effect"), [("paper", 0.3), ("refit", 0.6)])
+def test_zero_is_rejected_when_the_band_leaves_it_out_or_nearly(method, effect):
+    result = fit(toy(300).assign(y=lambda t: t.y + t.d * (effect - 1 - t.x)), method=method)
+    p_value, slack = result.test("zero").p_value, 1.1
     assert 1e-4 < p_value < 1 / slack
     for level, excluded in ((1 - slack * p_value, True), (1 - 0.9 * p_value, False)):
         band = result.cate(level=level)
@@ -146,10 +146,14 @@ def test_zero_is_rejected_when_the_band_leaves_it_out_or_nearly(method, slack):
 
 
 def test_constant_test_for_two_groups_is_the_test_of_their_difference():
-    result = fit(toy().assign(high=lambda t: t.x > 0.5), by="high", method="paper")
+    data = toy().assign(high=lambda t: t.x > 0.5)
+    result = fit(data, by="high", method="paper")
     table = result.cate()
     ratio = abs(table.estimate.diff()[1]) / np.linalg.norm(table.std_error)
-    assert result.test("constant").statistic == pytest.approx(ratio)
+    # Each group is compared with the mean, which carries the error of the groups' shares too.
+    smaller, larger = sorted(data.high.value_counts())
+    expected = ratio / np.sqrt(1 + ratio**2 * smaller / larger / len(data))
+    assert result.test("constant").statistic == pytest.approx(expected)
     assert result.test("constant").p_value == pytest.approx(2 * stats.norm.sf(ratio), abs=0.01)
 
 

@@ -31,7 +31,8 @@ def predictions(learner, sample):
 def test_a_learner_gets_the_outcome_in_its_own_units(model, outcome):
     data = DATA.assign(y=1.0 * outcome)
     sample = prepare(data)
-    z, y, train = sample.controls.matrix[1:].T, data.y.to_numpy()[sample.unit], sample.arm == 1
+    z, train = sample.controls.matrix[1:].T, sample.arm == 1
+    y = data.set_index("x").y[sample.points[:, 0]].to_numpy()  # in the sample's order
     model.fit(z[train & (FOLD == 1)], y[train & (FOLD == 1)])
     expected = model.predict_proba(z)[:, 1] if hasattr(model, "classes_") else model.predict(z)
     np.testing.assert_allclose(predictions(model, sample)[FOLD == 0], expected[FOLD == 0])
@@ -88,4 +89,6 @@ def test_a_learner_does_not_put_back_a_blas_limit_that_another_fit_has_lifted():
 
     with blas.limit(limits=1):
         predictions(Lifting(), prepare(DATA))
-        assert {each["num_threads"] for each in blas.info()} == {2}
+        found = [each["num_threads"] for each in blas.info()]
+        with blas.limit(limits=2):  # a library that was built without threads stays at one
+            assert 2 in found and found == [each["num_threads"] for each in blas.info()]

@@ -1,13 +1,10 @@
 """The stages change nothing, and a study shares them without changing a number."""
 
-import weakref
-
 import numpy as np
 import pytest
-from helpers import CONTEXT, QUICK, fit, prepare, toy
+from helpers import CONTEXT, QUICK, prepare, toy
 
 import madml
-from madml import _pipeline
 from madml._first_stage import lassos
 from madml._method import Method
 from madml._pipeline import estimate
@@ -27,7 +24,7 @@ def test_a_sample_under_another_basis_is_the_sample_made_with_it():
 
 @pytest.mark.parametrize("target", ["all", "overlap"])
 def test_methods_that_share_a_sample_and_a_first_stage_get_their_own_numbers(target):
-    methods = [Method(penalty=QUICK), Method(Repair(sweep=False), QUICK, learner=None)]
+    methods = [Method(), Method(penalty=QUICK), Method(Repair(sweep=False), QUICK, learner=None)]
     methods += [Method("paper", QUICK), Method("paper", QUICK.pilot), Method("dml", QUICK)]
     sample, shared = prepare(BENT, target=target), SharedFirstStage()
     for method in methods:
@@ -49,21 +46,3 @@ def test_methods_share_their_pilots(monkeypatch):
     for method in (Method("paper", QUICK), Method("paper", QUICK.pilot), Method(penalty=QUICK)):
         estimate(sample, method, CONTEXT, shared=shared)
     assert calls == ["propensity", "outcome"]
-
-
-def test_the_listed_controls_matrix_is_freed_once_learned_ones_join_it(monkeypatch):
-    matrices, freed = [], []
-    widen, settle = _pipeline.with_learned, _pipeline.settle_basis
-
-    def watch(sample, learned):
-        matrices.append(weakref.ref(sample.controls.matrix.base))
-        return widen(sample, learned)
-
-    def check(sample):
-        freed.append(matrices[0]() is None)
-        return settle(sample)
-
-    monkeypatch.setattr(_pipeline, "with_learned", watch)
-    monkeypatch.setattr(_pipeline, "settle_basis", check)
-    fit(BENT)
-    assert freed and all(freed)

@@ -17,6 +17,11 @@ from madml._messages import texts
 from madml.simulation import DESIGNS, PaperDesign, Repair, ScriptDesign, run
 
 FIXTURES = ROOT / "tests" / "fixtures"
+# The releases drew folds and multipliers by a row's position, and had another default method and
+# another floor on the outcome's penalty. What depends on those must agree to within these shares
+# of a standard error. Everything else must agree exactly.
+ESTIMATES_SHARE = 0.25  # for an estimate, and for its standard error
+LIMITS_SHARE = 0.5  # for what moves with both: a limit, a t-ratio or a study's score
 
 
 def stored(name, release="released"):
@@ -31,8 +36,19 @@ def unpickled(name, release="released"):
 def test_a_program_that_makes_each_documented_call(tmp_path):
     found, expected = released_program.main(tmp_path), stored("program")
     assert found["columns"] == expected["columns"]
-    for name, numbers in expected["numbers"].items():
-        np.testing.assert_allclose(found["numbers"][name], numbers, 1e-5, 1e-9, err_msg=name)
+    now, then = found["numbers"], expected["numbers"]
+    np.testing.assert_allclose(now["polynomial"], then["polynomial"], 1e-5, 1e-9)  # fixed penalties
+    for name in then.keys() - {"study"}:
+        # Three rows of a point and six numbers, the ATE's four, and a t-ratio with its p-value.
+        gaps, old = np.abs(np.subtract(now[name], then[name])), np.array(then[name])
+        assert not gaps[[0, 7, 14]].any() and gaps[25] < LIMITS_SHARE, name
+        for row in (slice(1, 7), slice(8, 14), slice(15, 21), slice(21, 25)):
+            shares = gaps[row] / old[row][1]
+            assert shares[:2].max() < ESTIMATES_SHARE and shares.max() < LIMITS_SHARE, name
+    new, old = (pd.Series(x["study"], expected["columns"]["summarise"]) for x in (now, then))
+    assert new[:3].equals(old[:3])  # the counts
+    for score in ("ibias2", "ivar", "imse", "width"):
+        assert new[score] == pytest.approx(old[score], abs=LIMITS_SHARE * old[f"{score}_se"])
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
@@ -78,12 +94,13 @@ def test_a_checkpoint_resumes(tmp_path):
     ("name", "options"),
     [("plain", {}), ("groups", {"by": "mrace"}), ("clustered", {"cluster": "k", "weights": "w"})],
 )
-def test_without_a_learner_the_estimates_are_the_first_releases(births, name, options):
+def test_without_a_learner_the_estimates_are_near_the_first_releases(births, name, options):
     data = births.assign(k=np.arange(len(births)) // 20, w=1 + births.fbaby)
     controls = ["mmarried", "medu", "fage", "alcohol", "fbaby", "prenatal1"]
     fit = madml.fit(data, **released_program.ROLES | options, controls=controls, learner=None)
-    found = [fit.ate().estimate, *fit.cate().estimate[::20]]
-    np.testing.assert_allclose(found, stored("estimates")[name], rtol=1e-7)
+    found = pd.concat([fit.ate().to_frame().T, fit.cate()[::20]])
+    gaps = (found.estimate - stored("estimates")[name]).abs() / found.std_error
+    assert gaps.max() < ESTIMATES_SHARE
 
 
 @pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
@@ -97,7 +114,7 @@ def test_a_program_that_makes_each_call_of_the_second_release(tmp_path):
     for name, numbers in expected["exact"].items():
         np.testing.assert_allclose(found["exact"][name], numbers, 1e-5, 1e-9, err_msg=name)
     for name, [(estimate, std_error)] in expected["estimates"].items():
-        assert found["estimates"][name][0][0] == pytest.approx(estimate, abs=std_error), name
+        assert abs(found["estimates"][name][0][0] - estimate) < ESTIMATES_SHARE * std_error, name
 
 
 @pytest.mark.parametrize("saved_again", [False, True])

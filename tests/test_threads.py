@@ -1,5 +1,5 @@
 import threading
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 import madml
 from madml import _threads
-from madml._threads import meanwhile, share_out, threads_for
+from madml._threads import share_out, threads_for
 
 BLAS = ThreadpoolController().select(user_api="blas")
 CPU = torch.device("cpu")
@@ -109,37 +109,9 @@ def test_an_error_stops_the_sharing_out_and_leaves_no_thread(error):
     assert set(threading.enumerate()) <= before and limits() == (3, 3, 3)
 
 
-def test_only_a_small_fit_has_a_spare_thread():
-    def work(check):
-        return threading.get_ident(), torch.get_num_threads()
-
-    with threads_for(*SMALL), meanwhile(work) as ahead:
-        thread, limit = ahead()
-    assert thread != threading.get_ident() and limit == 1
-    with threads_for(*LARGE), meanwhile(work) as ahead:
-        assert ahead() == (threading.get_ident(), 1)
-    torch.set_num_threads(1)
-    with threads_for(*SMALL), meanwhile(work) as ahead:
-        assert ahead() == (threading.get_ident(), 1)
-
-
-def test_an_interruption_stops_the_spare_thread():
-    before = set(threading.enumerate())
-
-    def work(check):
-        for _ in range(6000):
-            check("a stage", 0.5)
-            threading.Event().wait(0.01)
-
-    with pytest.raises(KeyboardInterrupt), threads_for(*SMALL), meanwhile(work) as ahead:
-        raise KeyboardInterrupt
-    with pytest.raises(CancelledError):
-        ahead()
-    assert set(threading.enumerate()) <= before and limits() == (3, 3, 3)
-
-
 @pytest.mark.parametrize("bend", [0, 2], ids=["nothing learned", "something learned"])
-def test_a_spare_thread_changes_nothing_in_a_fit(bend):
+def test_the_number_of_threads_changes_nothing_in_a_fit(bend, monkeypatch):
+    monkeypatch.setattr(_threads, "PARALLEL_CELLS", 0)
     data = toy(600)
     controls = list(data.drop(columns=["y", "d"]))
     data["y"] += bend * data.a.abs()
@@ -148,9 +120,9 @@ def test_a_spare_thread_changes_nothing_in_a_fit(bend):
         torch.set_num_threads(count)
         return madml.fit(data, outcome="y", treatment="d", by="x", controls=controls)
 
-    spare, alone = fitted(3), fitted(1)
-    assert ("Learning moved" in str(spare.summary())) == bool(bend)
-    assert str(spare.summary()) == str(alone.summary()) and spare.cate().equals(alone.cate())
+    shared, alone = fitted(3), fitted(1)
+    assert ("Learning moved" in str(shared.summary())) == bool(bend)
+    assert str(shared.summary()) == str(alone.summary()) and shared.cate().equals(alone.cate())
 
 
 def test_the_penalties_are_the_same_to_the_last_bit_on_any_number_of_threads(monkeypatch):

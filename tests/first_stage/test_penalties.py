@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from helpers import CONTROLS, QUICK, assert_same, first_stage, fit, prepare, standardised, toy
@@ -46,7 +47,7 @@ def test_propensity_score_has_the_corrected_signs():
 
 
 def test_cross_validation_matches_a_search_with_cvxpy():
-    data = toy(200, extra=15)
+    data = toy(500, extra=15)
     names = [name for name in data if name not in ("y", "d")]
     rule = madml.CrossValidated(folds=3, size=6, ratio=0.1)
     sample = prepare(data, by=None, controls=names)
@@ -100,11 +101,21 @@ class TestNoMinimum:
 
 
 @pytest.mark.parametrize("units", [1, 1000])
-def test_the_floor_applies_to_the_standardised_outcome(units):
-    data = toy().assign(y=lambda t: units * (t.a + 0.001 * t.y))
-    table = fit(data, method="paper").diagnostics()
-    floor = table.propensity_penalty / 5 * data.y.std(ddof=0)
-    np.testing.assert_allclose(table.outcome_penalty, floor)
+def test_the_floor_is_in_units_of_the_pilots_residual_standard_deviation(units):
+    # Rows at the controls' mean hold nearly all of the noise. It enters no control's score, so the
+    # bootstrap asks for almost no penalty and the floor binds.
+    data = toy(300).assign(y=lambda t: 0.01 * t.y + 3 * t.a)
+    middle = pd.DataFrame(dict(data.mean()), index=range(100))
+    middle = middle.assign(d=np.arange(100) % 2, y=middle.y + np.linspace(-2, 2, 100))
+    data = pd.concat([data, middle], ignore_index=True).assign(y=lambda t: units * t.y)
+    rule = madml.Bootstrap(pilot=(10, 0), draws=300)  # a constant propensity, and least squares
+    table = fit(data, by=None, method="paper", penalty=rule).diagnostics()
+    z, y = standardised(data, CONTROLS), data.y.to_numpy()
+    noise = [
+        np.sqrt(np.linalg.lstsq(z[own], y[own], rcond=None)[1][0] / own.sum())
+        for own in (data.d == 0, data.d == 1)
+    ]
+    np.testing.assert_allclose(table.outcome_penalty, table.propensity_penalty / 5 * noise, 1e-6)
 
 
 def test_folds_keep_clusters_whole_and_arms_even():
@@ -118,6 +129,7 @@ def test_folds_keep_clusters_whole_and_arms_even():
 @pytest.mark.parametrize("method", ["refit", "dml"])
 def test_batch_sizes_do_not_matter(monkeypatch, method):
     options = {"controls": [*CONTROLS, "z0", "z1"], "basis": madml.BSpline(2, 3), "method": method}
+    options["penalty"] = QUICK  # so that the default runs the lassos too
     whole = fit(toy(900, extra=2), **options)
     monkeypatch.setitem(models.BATCH_CELLS, "cpu", 1)
     for module in (

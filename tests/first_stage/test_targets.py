@@ -63,7 +63,16 @@ def test_the_overlap_effect_is_near_the_textbook_weighting_estimator():
     result = fit(data, target="overlap", controls=["a", "b"], by=None)
     assert result.ate().estimate == pytest.approx(textbook, abs=0.02) and textbook < 0.5
     assert "Warnings" not in result.summary()
-    found = result.overlap()
+    # The chances that a fit shows are fitted again under the target's weights. With no penalty
+    # there, they miss by twice as much as the ridge moved the log odds that set those weights.
+    z = standardised(data, ["a", "b"])[:, 1:]
+    plain, ridged = (
+        LogisticRegression(C=1 / ridge).fit(z, data.d).decision_function(z)
+        for ridge in (1e-9, 25 * data.d.var())
+    )
+    chance = expit(2 * ridged - plain)
+    options = {"controls": ["a", "b"], "by": None, "method": "paper", "penalty": (0, 0)}
+    found = fit(data, target="overlap", **options).overlap()
     np.testing.assert_allclose(
         found.treated, np.histogram(chance[data.d == 1], 20, (0, 1))[0], rtol=0.1, atol=15
     )

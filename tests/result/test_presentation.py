@@ -27,7 +27,7 @@ def test_an_answer_has_the_index_of_the_rows_asked_about(form):
 
 
 def test_the_basis_is_explained_in_the_summary_and_beside_the_one_curve(tmp_path):
-    record = fit(DATA, **QUICK)._record.with_messages(Message("basis", "The data chose it."))
+    record = replace(fit(DATA, **QUICK)._record, messages=(Message("basis", "The data chose it."),))
     result = madml.Fit(replace(record, facts=replace(record.facts, penalty="")))
     lines = result.summary().splitlines()
     after = lines[1 + next(i for i, line in enumerate(lines) if line.startswith("Basis:"))]

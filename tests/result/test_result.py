@@ -3,6 +3,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -47,7 +48,8 @@ def test_diagnostics_of_an_empty_model_are_the_arms_shares():
 def test_the_summary_warns_only_when_there_is_a_reason():
     assert "Warnings" not in fit(DATA).summary()
     assert "cover far less" in " ".join(fit(DATA, method="paper").summary().split())
-    assert "standard deviations apart" in fit(DATA, penalty=(10, 0.01)).summary()
+    unbalanced = fit(DATA, method="paper", penalty=(10, 0.01))
+    assert "standard deviations apart" in " ".join(unbalanced.summary().split())
 
 
 def test_poor_overlap_on_a_combination_of_controls_warns():
@@ -121,12 +123,16 @@ except KeyboardInterrupt:
 def test_ctrl_c_stops_a_long_fit_and_leaves_nothing_behind():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", INTERRUPTED], cwd=ROOT / "tests", **pipes) as run:
+        # A read has no time limit of its own, but it ends when the process does.
+        watchdog = threading.Timer(120, run.kill)
+        watchdog.start()
         try:
             shown = b""
-            while b"-validating" not in shown and (more := run.stderr.read1()):
+            while b"Learning the" not in shown and (more := run.stderr.read1()):
                 shown += more
             run.send_signal(signal.SIGINT)
-            printed, rest = run.communicate(timeout=300)
+            printed, rest = run.communicate()
         finally:
+            watchdog.cancel()
             run.kill()
     assert (printed, run.returncode) == (b"stopped\n", 0), shown + rest

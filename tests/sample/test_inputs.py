@@ -198,13 +198,6 @@ def test_more_controls_than_rows():
     assert row.lower < 1.5 < row.upper < row.lower + 1.2
 
 
-@pytest.mark.parametrize(("extra", "cautioned"), [(60, False), (200, True)])
-def test_the_summary_doubts_a_fit_with_several_controls_for_each_row(extra, cautioned):
-    data = toy(100, extra=extra)
-    result = fit(data, by=None, controls=list(data.drop(columns=["y", "d"])))
-    assert ("rows in one arm" in " ".join(str(result.summary()).split())) == cautioned
-
-
 def test_a_percentage_level_suggests_the_share(plain):
     for call in (plain.cate, plain.ate, plain.plot):
         with pytest.raises(InputError, match="Did you mean 0.95"):

@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import reference
 from helpers import fit, toy
 from hypothesis import given
 from hypothesis import strategies as st
@@ -34,8 +35,10 @@ def test_an_arm_without_events_still_has_a_variance():
 
 def test_common_events_leave_the_variance_alone():
     data = toy(600).assign(y=lambda t: t.y > 1)
-    arms = [data.y[data.d == arm] for arm in (0, 1)]
-    expected = np.sqrt(sum(y.var() / len(y) for y in arms))
+    influence = reference.difference_in_means(
+        data.y.to_numpy(float), data.d.to_numpy(), np.ones(600)
+    )
+    expected = np.linalg.norm(influence)
     assert fit(data, by=None, controls=[]).ate().std_error == pytest.approx(expected)
 
 

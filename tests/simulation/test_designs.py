@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 from madml.simulation import DESIGNS
@@ -85,3 +86,36 @@ def test_an_awkward_designs_effect_is_the_mean_gap_within_clusters(name):
         within = columns - columns.groupby(data.cluster, observed=True).transform("mean")
         gaps.append(np.linalg.lstsq(within[["d", "z"]], within.y, rcond=None)[0][0])
     assert abs(np.mean(gaps) - design.truth().ate) < 3 * np.std(gaps) / 10
+
+
+@pytest.mark.parametrize("name", ["Nie and Wager A", "fading confounders"])
+def test_a_published_designs_curve_is_what_the_true_propensity_recovers(name):
+    design = replace(DESIGNS[name], rows=3 * ROWS)
+    design = design if name == "Nie and Wager A" else replace(design, controls=12)
+    data, truth = design.draw(np.random.default_rng(0)), design.truth()
+    if name == "Nie and Wager A":
+        chance = np.sin(np.pi * data.x * data.z0).clip(0.1, 0.9)
+    else:
+        chance = expit(sum(data[f"z{j}"] / (j + 1) for j in range(10)) / 2)
+    weights = (~data.d / (1 - chance), data.d / chance)
+    control, treated = (curve_of(data, data.y, weight, truth) for weight in weights)
+    np.testing.assert_allclose(treated - control, truth.curve, atol=0.06)
+    control, treated = (np.average(data.y, weights=weight) for weight in weights)
+    assert treated - control == pytest.approx(truth.ate, abs=0.01)
+    assert data.groupby("d").y.mean().diff().iloc[1] > truth.ate + 0.2
+
+
+def test_kang_and_schafers_design_has_its_published_means_and_no_effect():
+    design = replace(DESIGNS["Kang and Schafer"], rows=ROWS)
+    data, truth = design.draw(np.random.default_rng(0)), design.truth()
+    np.testing.assert_allclose(data.groupby("d").y.mean(), [220, 200], atol=0.5)
+    # Undo the tangling. The outcome is then linear, and treatment adds nothing at any x.
+    a = 2 * np.log(data.x)
+    b, c = (data.z0 - 10) * (1 + np.exp(a)), 25 * (np.cbrt(data.z1) - 0.6) / a
+    noise = data.y - 210 - 27.4 * a - 13.7 * (c + np.sqrt(data.z2) - 20)
+    assert noise.std() == pytest.approx(1, abs=0.01) and b.std() == pytest.approx(1, abs=0.01)
+    means = noise.groupby([pd.qcut(data.x, 5, labels=False), data.d]).mean().unstack()
+    np.testing.assert_allclose(means[True] - means[False], truth.ate, atol=0.04)
+    assert not truth.curve.any()
+    shares = stats.percentileofscore(data.x, truth.at[[0, -1]])
+    np.testing.assert_allclose(shares, [2.5, 97.5], atol=0.1)

@@ -8,7 +8,8 @@ from torch.utils._pytree import tree_leaves
 import madml
 
 DATA = toy(150, extra=60).assign(g=np.arange(150) % 40)
-OPTIONS = {"controls": list(DATA.drop(columns=["y", "d", "g"]))}
+DATA = DATA.assign(y=DATA.y + 3 * DATA.a.abs(), w=1 + DATA.x)  # so that the default learns
+OPTIONS = {"controls": list(DATA.drop(columns=["y", "d", "g", "w"]))}
 
 
 class OneDevice(TorchFunctionMode):
@@ -31,6 +32,9 @@ def test_the_guard_catches_a_stray_tensor():
     [
         *({"method": method} for method in METHODS),
         {"cluster": "g", "clip_outcome": 0.1, "clip_propensity": 0.01},
+        {"cluster": "g", "weights": "w", "target": "treated"},
+        {"target": "overlap"},
+        {"propensity": 0.5},
         {"penalty": madml.CrossValidated(grid="paper")},
         {"penalty": madml.Bootstrap(pilot=0, c0=0.3, draws=50)},
     ],
