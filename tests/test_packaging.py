@@ -12,7 +12,8 @@ from helpers import ROOT
 # Each folder or module may import only from itself and from those before it. `Fit` writes the
 # report, so it comes later than the rest of its folder.
 LAYERS = """_errors _limits _messages _threads _reading _sample solver _first_stage _second_stage
-_additions _method _result _report _result.fit _old_pickles _pipeline _api datasets notebook
+_additions.repair _method _additions _result _report _result.fit _old_pickles
+_pipeline _api datasets notebook
 simulation _command __main__""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

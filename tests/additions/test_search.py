@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 from scipy.special import expit
 
+from madml._additions.learning import selection
 from madml._additions.learning.features import MIRRORS, SMOOTH, Factor, Variable, Variables
 from madml._additions.learning.screen import Screen, leading
 from madml._additions.learning.search import Problem, Search
@@ -202,3 +203,10 @@ def test_the_sweep_is_benjamini_and_hochbergs_rule_on_both_models(seed):
     squares = np.corrcoef([y, d], x)[:2, 2:] ** 2
     rates = stats.false_discovery_control(stats.chi2.sf([999, 1000] @ squares, 2))
     assert 0 < len(found) < 60 and set(found) == set(np.flatnonzero(rates <= 0.35))
+
+
+def test_the_sweep_leaves_the_smaller_arm_three_rows_for_each_control(monkeypatch):
+    monkeypatch.setattr(selection, "FALSE_DISCOVERY_RATE", 1)  # every control is then a suspect
+    data = toy(120, extra=100)
+    _, strong, weak = select(data)
+    assert len(strong | weak) == data.d.value_counts().min() // 3
