@@ -37,6 +37,8 @@ seed = 0
 output_dir = "output/theory"
 
 # %% tags=["hide-input"]
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -352,6 +354,8 @@ pd.DataFrame(gradients).round(3)
 #
 # We can watch both. For the high-$X$ slice, we compare an estimate and its standard error with the
 # oracle's. In madml the paper's losses are `method="paper"`, and the standard ones `method="dml"`.
+# madml would warn that two flat slices cannot draw our sloping curve. We want only a slice's mean,
+# so we turn that warning off here.
 
 # %%
 COLUMNS = {"outcome": "y", "treatment": "d", "by": "x", "controls": CONTROLS, "progress": False}
@@ -362,7 +366,9 @@ LIMIT_OF = {"paper": limits["Calibrated for high X"], "dml": limits["Standard lo
 # %%
 def gaps_to_oracle(data: pd.DataFrame, method: str) -> dict:
     halves = madml.BSpline(degree=0, knots=[0.5])
-    fit = madml.fit(data, **COLUMNS, basis=halves, method=method, penalty=PENALTY)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The basis cannot draw")
+        fit = madml.fit(data, **COLUMNS, basis=halves, method=method, penalty=PENALTY)
     ours = fit.potential_outcome(1, at=0.75).iloc[0]
     gamma, alpha = LIMIT_OF[method]
     oracle = signal(data, expit(design(data) @ gamma), design(data) @ alpha)[data.x >= 0.5]
@@ -448,6 +454,7 @@ _ = save_figure(figure, output_dir, "theory_rate")
 # One caution applies to all of them. A regression on $k$ terms estimates the best approximation to
 # $g_0$ by those terms. The statements are about $g_0$ itself only if that approximation's error is
 # small against a standard error, so it is safer to use too many terms than too few.
+# [Notebook 03](03_second_stage.ipynb) shows a band that fails in this way, and a cure.
 #
 # ### Checking the theorems
 #
@@ -522,8 +529,9 @@ for name, (s, d, n) in {"This example": (2, 6, rows), "The paper's design": (6, 
 # %% [markdown]
 # With 500 rows and 100 controls the ratio is nowhere near zero, and the bias that the theory calls
 # negligible can be as large as a standard error. How large depends on the design and the penalties,
-# as [the simulations](04_simulations.ipynb) show. madml's default method, `"refit"`, fits the two
-# models in another way to remove most of it, and [its own notebook](10_default.ipynb) builds it.
+# as [the simulations](04_simulations.ipynb) show. madml's default method, `"refit"`, chooses the
+# controls without a lasso, so as to avoid most of that bias, and [its own
+# notebook](10_default.ipynb) builds it.
 #
 # ## Exercises
 #

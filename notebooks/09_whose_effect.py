@@ -23,7 +23,8 @@ level = 0.95
 seed = 0
 output_dir = "output/whose_effect"
 
-# %%
+# %% tags=["hide-input"]
+import textwrap
 import warnings
 
 import numpy as np
@@ -69,6 +70,21 @@ observed.groupby("treat")[["age", "educ", "black", "marr", "re75", "re78"]].mean
 ).round(2)
 
 # %% [markdown]
+# Many rows of the survey are identical, and madml would warn that they may be copies of one person.
+# Here there is an innocent reason. Earnings are often zero, and are capped at the top, so different
+# men can have the same record. We check that, and turn off that one warning.
+
+# %%
+earnings = survey[["re74", "re75", "re78"]]
+repeated = survey.duplicated(["re78", *roles["controls"]])
+at_a_limit = ((earnings == 0) | (earnings == earnings.max())).all(axis=1)
+print(f"{repeated.sum():,} rows repeat another.", end=" ")
+print(
+    f"In {at_a_limit[repeated].mean():.0%} of them, every year's earnings are zero or at the cap."
+)
+warnings.filterwarnings("ignore", ".* rows repeat a row", madml.DataWarning)
+
+# %% [markdown]
 # Every trainee has men like him somewhere in the survey, so we can estimate what the trainees would
 # have earned untrained. The reverse fails: no trainee resembles a well-paid man of fifty. So expect
 # a sound answer for the treated, and a warning or a refusal for any target that includes such men.
@@ -87,7 +103,8 @@ observed.groupby("treat")[["age", "educ", "black", "marr", "re75", "re78"]].mean
 # %%
 answers = {"experiment": {**trial.ate(level).round(), "warnings": 0}}
 for target in ("treated", "overlap", "all", "control"):
-    with warnings.catch_warnings(record=True, action="always") as raised:
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", madml.OverlapWarning)
         fit = madml.fit(observed, **roles, by=None, target=target, **settings)
     answers[target] = {**fit.ate(level).round(), "warnings": len(raised)}
 pd.DataFrame(answers).T.astype(int)
@@ -182,16 +199,21 @@ madml.fit(changes, **recipe, by=None, **settings).ate(level).round()
 offers = thornton_hiv.load_pandas().data.dropna(subset=["got", "tinc", "distvct", "age", "villnum"])
 offers["offer"] = pd.cut(offers.tinc, [-np.inf, 0, 1, np.inf], labels=["none", "small", "large"])
 study = {"outcome": "got", "treatment": "offer", "by": "distvct", "controls": ["age"]}
-pairs = {
-    f"{treated} against {control}": madml.fit(
-        offers, **study, treated=treated, control=control, cluster="villnum", **settings
-    )
-    for treated, control in [("small", "none"), ("large", "none"), ("large", "small")]
-}
+with warnings.catch_warnings(record=True, action="always") as raised:
+    pairs = {
+        f"{treated} against {control}": madml.fit(
+            offers, **study, treated=treated, control=control, cluster="villnum", **settings
+        )
+        for treated, control in [("small", "none"), ("large", "none"), ("large", "small")]
+    }
+for warning in raised:
+    print(textwrap.fill(f"Warning: {warning.message}", 90))
 pd.DataFrame({name: fit.ate(level) for name, fit in pairs.items()}).T.round(3)
 
 # %% [markdown]
-# These are differences in the share who came. A small offer does most of what a large one does.
+# These are differences in the share who came. A small offer does most of what a large one does. The
+# warnings concern the two curves for a large offer: close to a centre, nearly everyone who got one
+# came, so there are few exceptions from which to judge the noise.
 #
 # The same fit can say how many *times* as likely people were to come. A ratio means nothing where
 # its denominator may be zero, and madml refuses it there. Few people live far from a results
@@ -201,13 +223,13 @@ pd.DataFrame({name: fit.ate(level) for name, fit in pairs.items()}).T.round(3)
 large = pairs["large against none"]
 ax = large.plot(level=level, scale="ratio", over=(0, 4))
 ax.set(xlabel="Distance to the results centre (km)", ylabel="Share who came: large offer / none")
-ax.legend(loc="lower right", bbox_to_anchor=(1, 0.1))
+ax.legend(loc="upper right")
 figure_path = save_figure(ax.figure, output_dir, "whose_effect_ratio")
 large.ate(level, scale="ratio").round(2)
 
 # %% [markdown]
-# A large offer more than doubles the share who come. The band lies above one everywhere but right
-# beside the centre, where more people come without being paid.
+# A large offer more than doubles the share who come. The band lies above one everywhere but within
+# about half a kilometre of the centre, where it is wide and the warning applies.
 #
 # ## Try it yourself
 #
