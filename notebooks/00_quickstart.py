@@ -18,9 +18,9 @@
 # mothers in many ways, so the comparison has to hold a list of controls fixed.
 
 # %% tags=["parameters"]
-controls = "mmarried + medu + fage + alcohol + fbaby + prenatal1"  # a formula, or a list
-youngest = 16
-oldest = 36
+controls = "mmarried + medu + alcohol + fbaby + prenatal1"  # a formula, or a list
+youngest = 13  # these two ages keep every birth
+oldest = 45
 method = "refit"  # or "paper", or "dml"
 level = 0.95
 seed = 0
@@ -32,7 +32,7 @@ from madml.notebook import save_figure, use_style
 
 use_style()
 births = madml.datasets.birthweight()
-births = births[births.mage.between(youngest, oldest)]  # other ages have very few smokers
+births = births[births.mage.between(youngest, oldest)]
 births.groupby("mbsmoke")[["bweight", "mage", "medu", "mmarried"]].mean().round(2)
 
 # %% [markdown]
@@ -55,20 +55,31 @@ fit
 
 # %% [markdown]
 # `cate` gives the curve at any age in the data. Use `lower` and `upper` for an age that you chose
-# beforehand. Use the band for any claim about the curve's shape: it holds at all ages at once.
+# beforehand. The band holds at all ages at once, so it is the one to read for the curve's shape. It
+# assumes that the curve is smooth between the knots in the summary, and can miss a narrower
+# feature. Neither allows for a common cause of smoking and birthweight that is missing from the
+# controls.
 
 # %%
 fit.cate(at=[20, 25, 30, 35], level=level).round()
 
+# %% [markdown]
+# The youngest and oldest mothers include very few smokers, so we draw the middle 95% of the ages,
+# with a band for that range.
+
 # %%
-ax = fit.plot(level=level)
+ax = fit.plot(level=level, over=tuple(births.mage.quantile([0.025, 0.975])))
+ax.axhline(fit.ate().estimate, color="black", linestyle="--", linewidth=1, label="Average effect")
 ax.set(xlabel="Mother's age (years)", ylabel="Effect of smoking on birthweight (g)")
+ax.locator_params(axis="x", integer=True)
+ax.legend(loc="lower left", borderaxespad=1.5)
 figure_path = save_figure(ax.figure, output_dir, "quickstart_cate")
 
 # %% [markdown]
-# Smoking lowers birthweight, and the estimated loss grows with age. The band widens
-# at the ends, where there are few smokers. [The theory notebook](01_theory.ipynb) explains where
-# the band comes from, and [the application](05_birthweight.ipynb) uses the full set of controls.
+# Smoking lowers birthweight, and the estimated loss grows with age: from 128 g at 20 to 273 g at
+# 30. The summary's test of a constant effect gives p = 0.041, which is modest evidence that the
+# effect does vary. [The application](05_birthweight.ipynb) asks how well that stands up to the full
+# set of controls, and [the theory notebook](01_theory.ipynb) explains where the band comes from.
 
 # %%
 ate = fit.ate(level)

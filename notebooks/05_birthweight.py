@@ -21,8 +21,10 @@ trim = 0.03  # share cut from each end of the outcome, in the paper's sample onl
 seed = 0
 output_dir = "output/birthweight"
 
-# %%
+# %% tags=["hide-input"]
+import textwrap
 import warnings
+from itertools import cycle, product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -55,7 +57,7 @@ print(f"Trimmed on the outcome: {len(trimmed):,}")
 # The paper reports 4,107 rows out of 4,602, so this reading of its rule is close but not exact.
 # Below is its summary table, with the 11 terms that it generates, beside the published means.
 
-# %%
+# %% tags=["hide-input"]
 GENERATED = ["medu * fedu", "mage * fage", "mage**2", "mage * mmarried", "mage * medu"]
 GENERATED += ["mage * fedu", "monthslb**2"]
 LEAKING = ["mbsmoke * alcohol", "msmoke**2", "msmoke * alcohol", "msmoke * monthslb**2"]
@@ -95,68 +97,45 @@ print(len(CONTROLS), "controls")
 #
 # Its settings are unpenalised pilots, $c_0 = 2$, controls scaled to $[0, 1]$, propensities clipped
 # to $[0.01, 0.99]$, and fitted outcomes kept within 12.5% of the observed range beyond its ends.
-# [The first-stage notebook](02_first_stage.ipynb) explains pilots and $c_0$. Each figure has the
-# paper's model-assisted losses on the left and the standard ones on the right. Going down, the
-# bootstrap quantile and so the penalty fall. A figure's panels share one vertical scale.
-
-# %%
-TITLES = {"paper": "Model-assisted losses", "dml": "Standard losses"}
-SETTINGS = {"scaling": "unit", "clip_propensity": 0.01, "clip_outcome": 0.125}
-replicas = {}
-
-
-def draw_panel(ax: plt.Axes, result: madml.Fit, method: str) -> None:
-    result.plot(ax).get_legend().remove()
-    for part in ax.get_legend_handles_labels()[0]:
-        part.set_color(METHOD_COLOURS[method])
-    for note in ax.texts:  # once under each column is enough
-        note.set_visible(ax.get_subplotspec().is_last_row())
-    ax.set(xlabel=AGE, ylabel=EFFECT, xticks=range(16, 37, 4))
-    ax.label_outer()
-
-
-# %%
-def replicate(name: str, basis: madml.BSpline) -> None:
-    shape = {"figsize": (9, 2.5 * len(quantiles)), "sharex": True, "sharey": True}
-    figure, axes = plt.subplots(len(quantiles), 2, squeeze=False, **shape)
-    for row, quantile in zip(axes, quantiles):
-        penalty = madml.Bootstrap(c0=c0, quantile=quantile, pilot=0)
-        for ax, (method, title) in zip(row, TITLES.items()):
-            result = fit(trimmed, basis=basis, method=method, penalty=penalty, **SETTINGS)
-            replicas[name, method, quantile] = result
-            draw_panel(ax, result, method)
-            ax.set_title(f"{title}, quantile {quantile}")
-    legend = figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    for part, grey in zip(legend.legend_handles, ["0.2", "0.65", "0.87"]):
-        part.set_color(grey)
-    save_figure(figure, output_dir, f"birthweight_{name}")
-
-
-# %% [markdown]
-# ### Quadratic B-splines, one interior knot
+# [The first-stage notebook](02_first_stage.ipynb) explains pilots and $c_0$.
 #
-# The paper says "3 knots". Its other figures show that this counts the two ends.
+# Each of its figures has one basis, and six fits: its own losses and the standard ones, at three
+# quantiles of the bootstrap. A lower quantile gives a lower penalty. Where the paper says "3 knots"
+# we use one interior knot, since its other figures show that it counts the two ends.
 
 # %%
-replicate("quadratic", madml.BSpline(degree=2, knots=1))
+SETTINGS = {"scaling": "unit", "clip_propensity": 0.01, "clip_outcome": 0.125}
+BASES = {
+    "Quadratic, one knot": madml.BSpline(degree=2, knots=1),
+    "Linear, one knot": madml.BSpline(degree=1, knots=1),
+    "Local constant, four pieces": madml.BSpline(degree=0, knots=3),
+    "Quadratic, no knot": madml.BSpline(degree=2, knots=0),
+}
+replicas = {}
+for name, method, quantile in product(BASES, ["paper", "dml"], quantiles):
+    options = {"basis": BASES[name], "penalty": madml.Bootstrap(c0, quantile, pilot=0), **SETTINGS}
+    replicas[name, method, quantile] = fit(trimmed, method=method, **options)
 
 # %% [markdown]
-# ### Linear B-splines, one interior knot
+# The six fits are so alike that we draw them in one panel, with the band of the first.
 
-# %%
-replicate("linear", madml.BSpline(degree=1, knots=1))
-
-# %% [markdown]
-# ### Local constant, four pieces
-
-# %%
-replicate("local_constant", madml.BSpline(degree=0, knots=3))
-
-# %% [markdown]
-# ### Quadratic B-splines, three terms
-
-# %%
-replicate("three_terms", madml.BSpline(degree=2, knots=0))
+# %% tags=["hide-input"]
+TITLES = {"paper": "The paper's losses", "dml": "Standard losses"}
+figure, axes = plt.subplots(2, 2, figsize=(9, 6), sharex=True, sharey=True)
+for ax, name in zip(axes.flat, BASES):
+    for method, (quantile, dash) in product(TITLES, zip(quantiles, cycle(["-", "--", ":"]))):
+        curve, colour = replicas[name, method, quantile].cate(), METHOD_COLOURS[method]
+        label = f"{TITLES[method]}, quantile {quantile}"
+        ax.plot(curve.mage, curve.estimate, dash, color=colour, linewidth=1.2, label=label)
+    first = replicas[name, "paper", quantiles[0]].cate()
+    shade = {"color": METHOD_COLOURS["paper"], "alpha": 0.14, "linewidth": 0}
+    ax.fill_between(first.mage, first.band_lower, first.band_upper, **shade)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.set(title=name, xlabel=AGE, ylabel=EFFECT, xticks=range(16, 37, 4))
+    ax.label_outer()
+title = "Shaded: the 95% uniform band of the first fit"
+figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, title=title)
+_ = save_figure(figure, output_dir, "birthweight_paper")
 
 # %% [markdown]
 # As in the paper, the effect is near zero or mildly negative for the youngest mothers and grows
@@ -185,7 +164,7 @@ kept.agg(mean="mean", largest="max", share_with_none=lambda count: (count == 0).
 for (name, method, quantile), result in replicas.items():
     if method == "paper" and quantile == quantiles[0]:
         notes = " ".join(result.summary().partition("Notes:\n- ")[2].split())
-        print(f"{name}: {notes or 'every pilot exists.'}\n")
+        print(textwrap.fill(f"{name}: {notes or 'every pilot exists.'}", 90), end="\n\n")
 
 # %% [markdown]
 # ### Implied average effects
@@ -193,7 +172,7 @@ for (name, method, quantile), result in replicas.items():
 # The paper averages its quadratic curves over the sample.
 
 # %%
-implied = pd.DataFrame({q: replicas["quadratic", "paper", q].ate() for q in quantiles}).T
+implied = pd.DataFrame({q: replicas["Quadratic, one knot", "paper", q].ate() for q in quantiles}).T
 implied["published"] = pd.Series({0.99: -295.221, 0.95: -292.9086, 0.90: -453.2242})
 implied["raw difference"] = trimmed.groupby("mbsmoke").bweight.mean().diff()[1]
 implied.rename_axis("quantile").round()
@@ -207,10 +186,26 @@ implied.rename_axis("quantile").round()
 #
 # We keep the age restriction, because the data cannot speak about ages with no smokers. We do not
 # trim on birthweight: very light babies are part of the effect, and dropping them changes what is
-# estimated. Everything else is the default.
+# estimated.
+#
+# One control needs repair. The father's age, `fage`, is 0 in some rows, and that must mean that it
+# was not recorded. Left as it is, it tells the models of fathers who are decades younger than any
+# other. These births are also unlike the rest:
 
 # %%
-ours = fit(supported)
+unknown = (supported.fage == 0).rename("father's age unknown")
+shown = supported.groupby(unknown)[["bweight", "mbsmoke", "mmarried"]]
+shown.mean().round(2).assign(births=shown.size())
+
+# %% [markdown]
+# So we keep them, fill the gap with the mean age, and add a control that marks it. Everything else
+# is the default.
+
+# %%
+mended = supported.assign(fage=supported.fage.mask(unknown, supported.fage[~unknown].mean()))
+mended = mended.assign(**{term: mended.eval(term) for term in GENERATED}, fage_unknown=1 * unknown)
+OUR_CONTROLS = [*CONTROLS, "fage_unknown"]
+ours = fit(mended, OUR_CONTROLS)
 ours
 
 # %% [markdown]
@@ -224,7 +219,7 @@ _ = save_figure(ax.figure, output_dir, "birthweight_cate")
 
 # %% [markdown]
 # Smoking costs a little over 200 g on average. The estimated loss is about 100 g at age 19 and
-# about 300 g at 33. That trend is suggestive and no more, as the summary's test of a constant
+# about 320 g at 33. That trend is suggestive and no more, as the summary's test of a constant
 # effect shows. Beyond the figure's range, the oldest ages have so few smokers that the data say
 # very little:
 
@@ -232,8 +227,74 @@ _ = save_figure(ax.figure, output_dir, "birthweight_cate")
 ours.cate(at=[16, 26, 36]).round()
 
 # %% [markdown]
+# ### Why the quickstart gives another answer
+#
+# [The quickstart](00_quickstart.ipynb) rejects a constant effect at the 5% level, and we do not. It
+# has every birth, and five controls besides age. We go from there to here one change at a time, and
+# follow that test and the slope of the best straight line through the curve.
+
+# %%
+FEW = ["mmarried", "medu", "alcohol", "fbaby", "prenatal1"]
+route = {
+    "The quickstart": fit(births, FEW),
+    "+ ages 16 to 36 only": fit(supported, FEW),
+    "+ all the controls (our analysis)": ours,
+}
+
+
+# %% tags=["hide-input"]
+def evidence(result: madml.Fit) -> dict[str, float]:
+    slope = result.trend().loc["mage"]
+    return {
+        "ATE (g)": round(result.ate().estimate),
+        "p-value of a constant effect": round(result.test("constant").p_value, 3),
+        "Slope (g a year)": round(slope.estimate, 1),
+        "Its standard error": round(slope.std_error, 1),
+    }
+
+
+pd.DataFrame.from_dict({name: evidence(result) for name, result in route.items()}, orient="index")
+
+# %% [markdown]
+# The two analyses agree on the curve's direction, and differ in how sure they are. Leaving out the
+# extreme ages changes little. Adding the other controls makes the slope steeper, if anything, but
+# it also makes the estimates noisier, and the p-value rises from 0.029 to 0.098. So the
+# quickstart's 0.041 and our 0.098 fall on two sides of a conventional line, and say much the same
+# thing. The loss probably grows with age, and these data do not settle it. We would report the
+# second, because its controls are more complete.
+#
+# ### What if a confounder is missing?
+#
 # The estimate is causal only if these controls hold every common cause. They omit income and diet,
-# and the number of prenatal visits may itself respond to smoking.
+# and the number of prenatal visits may itself respond to smoking. The data cannot say whether
+# something is missing. A *sensitivity analysis* says how strong it would have to be to matter.
+#
+# Its strength is two shares: what it would explain of the variance left in birthweight, and of the
+# variation in the weights that make smokers and non-smokers alike.
+# [Notebook 09](09_whose_effect.ipynb) has the formula. For a yardstick, we borrow the shares of
+# some controls that we do have.
+
+# %%
+YARDSTICKS = ["nprenatal", "mrace", "alcohol"]
+bounds = {f"Like {name}": ours.sensitivity(like=name) for name in YARDSTICKS}
+bounds["3% of each"] = usual = ours.sensitivity(0.03, 0.03)
+print(f"The estimate could be zero at shares of {usual.robustness_value:.1%},", end=" ")
+print(f"and its confidence limit at {usual.confidence_robustness_value:.1%}.")
+pd.DataFrame(bounds).T[["lower", "upper", "confidence_lower", "confidence_upper"]].round()
+
+# %%
+ax = ours.plot_sensitivity(like=YARDSTICKS)
+_ = save_figure(ax.figure, output_dir, "birthweight_sensitivity")
+
+# %% [markdown]
+# To explain the whole effect away, a confounder would need 11% of both. A confounder like any of
+# the three yardsticks would move the estimate by 12 g at most, and one with 3% of each would still
+# leave a loss of 169 g. So it is hard to doubt that smoking does harm, though its size is less
+# sure.
+#
+# Two cautions apply. A yardstick measures only what a control adds to all the others, so one that
+# has close relatives in the list looks weak. And these bounds are for the average effect. They say
+# nothing of its trend with age.
 #
 # ### Why our band is wider than the paper's
 #
@@ -245,16 +306,17 @@ ours.cate(at=[16, 26, 36]).round()
 few_knots = {"basis": madml.BSpline(degree=2, knots=1)}
 as_printed = {"method": "paper", "penalty": madml.Bootstrap(c0, quantiles[0], pilot=0), **SETTINGS}
 changes = {
-    "The paper's analysis": replicas["quadratic", "paper", quantiles[0]],
+    "The paper's analysis": replicas["Quadratic, one knot", "paper", quantiles[0]],
     "+ no trimming on the outcome": fit(supported, **few_knots, **as_printed),
     "+ the default knots": fit(supported, **as_printed),
     "+ the default penalties and scaling, no clipping": fit(supported, method="paper"),
-    "+ the refit, with its standard errors": fit(supported, learner=None),
-    "+ learned controls (our analysis)": ours,
+    "+ the father's age mended": fit(mended, OUR_CONTROLS, method="paper"),
+    "+ the default method, on listed controls": fit(mended, OUR_CONTROLS, learner=None),
+    "+ learned features (our analysis)": ours,
 }
 
 
-# %%
+# %% tags=["hide-input"]
 def precision(result: madml.Fit) -> dict[str, float]:
     curve, ate = result.cate(at=np.unique(trimmed.mage)), result.ate()
     return {
@@ -269,15 +331,18 @@ pd.DataFrame({name: precision(result) for name, result in changes.items()}).T.ro
 
 # %% [markdown]
 # Putting the lightest and heaviest babies back widens the band, and so does one more knot. Neither
-# has anything to do with adjusting for the controls. The last three steps do adjust, and they move
-# the ATE well away from the raw difference. The refit costs much more width than the penalties do:
-# it keeps more controls, undoes their shrinkage, and allows for small samples in its standard
-# errors. The learned controls widen the band again, and move the ATE by less than its standard
-# error. [The simulations](04_simulations.ipynb) show what these steps buy in coverage.
+# has anything to do with adjusting for the controls. Lower penalties do adjust, and move the ATE by
+# about 30 g. Mending the father's age makes no difference to the lassos.
+#
+# The default method moves the ATE as far again, and costs by far the most width. It keeps all 27
+# controls without a lasso's shrinkage, and its standard errors allow for how few smokers carry the
+# estimate at the oldest ages, where its band is thousands of grams wide. The learned features
+# change little. [The simulations](04_simulations.ipynb) show what the default's width buys in
+# coverage.
 #
 # ### Balance and overlap
 
-# %%
+# %% tags=["hide-input"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5.5))
 ours.plot_balance(left)
 ours.plot_overlap(right)
@@ -299,23 +364,23 @@ ours.diagnostics()[shown].round({"effective_rows": 0, "min_propensity": 2, "max_
 
 # %%
 try:
-    fit(supported, [*CONTROLS, "msmoke", "lbweight", *LEAKING])
+    fit(mended, [*OUR_CONTROLS, "msmoke", "lbweight", *LEAKING])
 except madml.OverlapError as error:
-    print(error)
+    print(textwrap.fill(str(error), 90))
 
 # %% [markdown]
 # A leak that falls short of perfect separation gets through. To see what it does, we blur `msmoke`
 # by changing a single non-smoker's record, and add the leaks in turn.
 
 # %%
-blurred = supported.copy()
+blurred = mended.copy()
 blurred.loc[blurred.msmoke.idxmin(), "msmoke"] = 1
 blurred = blurred.assign(**{term: blurred.eval(term) for term in LEAKING})
 variants = {
-    "our analysis": (supported, CONTROLS),
-    "trimmed on the outcome": (trimmed, CONTROLS),
-    "with lbweight": (supported, [*CONTROLS, "lbweight"]),
-    "with every leak": (blurred, [*CONTROLS, "lbweight", "msmoke", *LEAKING]),
+    "our analysis": (mended, OUR_CONTROLS),
+    "trimmed on the outcome": (mended.loc[trimmed.index], OUR_CONTROLS),
+    "with lbweight": (mended, [*OUR_CONTROLS, "lbweight"]),
+    "with every leak": (blurred, [*OUR_CONTROLS, "lbweight", "msmoke", *LEAKING]),
 }
 rows = {}
 for name, (sample, controls) in variants.items():
