@@ -26,6 +26,7 @@ METHODS = ("refit", "paper", "dml")
 WARNINGS = {"data": DataWarning, "overlap": OverlapWarning}  # by a message's level
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
 CUDA_CELLS = 5_000_000  # rows x controls from which a GPU is chosen, if there is one
+MOST_CANDIDATES = 2_000  # in a screen, whose memory grows with the square of their number
 
 Result = TypeVar("Result")
 
@@ -199,6 +200,11 @@ def screen(
     names = inputs if among is None else read_roles(data, single, None, as_list(among), None).inputs
     if not (names := list(dict.fromkeys(names))):
         raise InputError("There is nothing to screen. Name some columns in controls or in among.")
+    if len(names) > MOST_CANDIDATES:
+        raise InputError(
+            f"A screen takes at most {MOST_CANDIDATES:,} variables, and there are {len(names):,}. "
+            "Name fewer in among=."
+        )
     controls = with_controls(controls, [x for x in names if x not in inputs], header_of(data))
     sample = prepare_sample(
         data,

@@ -279,7 +279,7 @@ print(*(warning.message for warning in said), sep="\n")
 ax = weak.plot()
 ax.plot([0, 1], [1, 2], "--", color=COLOURS[1], label="The truth")
 ax.set(xlabel="x", ylabel="Compliers' effect (units of y)")
-ax.legend(loc="upper left")
+ax.legend(loc="lower right", frameon=True, framealpha=1)
 _ = save_figure(ax.figure, output_dir, "questions_weak")
 
 # %% [markdown]

@@ -67,6 +67,8 @@ def plot_effect(
         _plain_log_ticks(ax.yaxis)
     if window:
         ax.set_ylim(window)
+        for legend in filter(None, [ax.get_legend()]):  # the band may now lie behind it
+            legend.set_frame_on(True)
         notes.append(RUNS_OFF)
     elif zoom != "never":
         notes += _suit_the_middle(ax, curve, table, points[:, region.along], zoom == "always")

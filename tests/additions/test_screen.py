@@ -111,3 +111,9 @@ def test_a_variable_with_gaps_is_judged_on_the_rows_that_have_it():
 def test_mistakes_are_explained(options, message):
     with pytest.raises(madml.InputError, match=message):
         screen(**options)
+
+
+def test_too_many_variables_are_refused_before_any_fit():
+    wide = DATA[:5].join(pd.DataFrame(np.zeros((5, 2001))))
+    with pytest.raises(madml.InputError, match="at most 2,000"):
+        screen(wide, among=range(2001))
