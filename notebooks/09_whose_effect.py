@@ -70,21 +70,6 @@ observed.groupby("treat")[["age", "educ", "black", "marr", "re75", "re78"]].mean
 ).round(2)
 
 # %% [markdown]
-# Many rows of the survey are identical, and madml would warn that they may be copies of one person.
-# Here there is an innocent reason. Earnings are often zero, and are capped at the top, so different
-# men can have the same record. We check that, and turn off that one warning.
-
-# %%
-earnings = survey[["re74", "re75", "re78"]]
-repeated = survey.duplicated(["re78", *roles["controls"]])
-at_a_limit = ((earnings == 0) | (earnings == earnings.max())).all(axis=1)
-print(f"{repeated.sum():,} rows repeat another.", end=" ")
-print(
-    f"In {at_a_limit[repeated].mean():.0%} of them, every year's earnings are zero or at the cap."
-)
-warnings.filterwarnings("ignore", ".* rows repeat a row", madml.DataWarning)
-
-# %% [markdown]
 # Every trainee has men like him somewhere in the survey, so we can estimate what the trainees would
 # have earned untrained. The reverse fails: no trainee resembles a well-paid man of fifty. So expect
 # a sound answer for the treated, and a warning or a refusal for any target that includes such men.

@@ -93,8 +93,13 @@ def check_repeats(
         return []
     stacked = len(copies) >= 20 and np.gcd.reduce(copies) > 1
     scarce, log_chance = _near_misses(rows, "arm")
-    # An outcome with few values can give the arm away, so its own near misses must be scarce too.
-    scarce = scarce and (len(levels) > FEW_OUTCOMES or _near_misses(rows, "outcome")[0])
+    if len(levels) > FEW_OUTCOMES:
+        # Different people do agree at a mass of the outcome, such as no earnings or a cap on them.
+        outcome_of = copies.index.get_level_values("outcome")
+        off_mass = np.bincount(outcome_of)[outcome_of] <= len(copies) / FEW_OUTCOMES
+        scarce = scarce and (copies[off_mass] - 1).sum() >= LEAST_REPEATS * total
+    else:  # such an outcome can give the arm away, so its own near misses must be scarce too
+        scarce = scarce and _near_misses(rows, "outcome")[0]
     if not (stacked or (scarce and log_chance < 3 * np.log(CHANCE))):
         return []
     where = "" if cluster is None else f" in another cluster of {cluster!r}"

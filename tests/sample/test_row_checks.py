@@ -86,6 +86,12 @@ def test_rows_that_repeat_by_chance_draw_no_warning(rows, levels, effect):
     assert "repeat" in doubts(pd.concat([data] * 3))
 
 
+def test_people_who_agree_at_a_mass_of_the_outcome_are_not_copies():
+    idle = DATA.iloc[np.arange(300) % 30].assign(a=lambda t: t.a + 0.1, y=0.0)  # no earnings
+    assert "repeat" not in doubts(pd.concat([DATA, idle]))
+    assert "repeat" in doubts(pd.concat([DATA, idle.assign(y=DATA.y.iloc[:30].tolist() * 10)]))
+
+
 def test_counts_as_weights_get_a_note_whose_remedy_works():
     rows = discrete(3000, 3, 0)
     data = rows.value_counts().rename("n").reset_index()
