@@ -44,7 +44,7 @@ HEADINGS: dict[str, tuple[Level, ...]] = {
 }
 SMOOTHNESS = (
     "The band holds the true curve if that is smooth at the spacing of the knots. A narrower "
-    "feature, too faint for the data to show, can be missed."
+    "bend, too faint for the data to show, can be missed."
 )
 UNBOUNDED = (
     "A limit is infinite where the instrument may have no effect on the treatment. The estimate "
