@@ -57,6 +57,7 @@ CONSTANTS = {
     "MOST_ROWS": Constant(SELECTION, "selection", ()),  # no design has even half as many rows
     "FALSE_DISCOVERY_RATE": Constant(SELECTION, "selection", (WEAK, WIDE)),
     "ROWS_PER_CONTROL": Constant(SELECTION, "selection", (WIDE,)),
+    "MOST_UNTESTED": Constant(SELECTION, "selection", ("constant effect",)),
     "PRIOR_ROWS": Constant("_additions.propensity", "arms", (WRONG, WIDE)),
     "ROWS_PER_TUNED_FACTOR": Constant("_additions.refit", "arms", (WRONG, WIDE)),
     "AMPLE_CLUSTERS": Constant("_additions.few_clusters", "later", ("giant cluster",)),

@@ -105,6 +105,8 @@ def _cluster_blocks(cluster: Tensor, most_rows: int) -> Iterator[tuple[Tensor, T
     """
     labels, order = cluster.sort(stable=True)
     sizes = labels.unique_consecutive(return_counts=True)[1]
+    if len(sizes) == len(order):  # single rows are gathered much faster in their own order
+        order = torch.arange(len(order), device=cluster.device)
     starts, padded = sizes.cumsum(0) - sizes, 2 ** sizes.double().log2().ceil().long()
     for size in padded.unique().tolist():
         offsets = torch.arange(size, device=cluster.device)

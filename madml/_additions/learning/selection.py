@@ -21,6 +21,7 @@ MOST_ROWS = 40_000  # a larger table is searched on this many rows, spread evenl
 # Lenient, because a missed confounder costs bias while a false one costs only a little variance.
 FALSE_DISCOVERY_RATE = 0.35
 ROWS_PER_CONTROL = 3  # that the sweep leaves in the smaller arm
+MOST_UNTESTED = 40  # controls that are kept without a test; time grows as their number squared
 BOTH = -1
 
 
@@ -78,7 +79,7 @@ def select_controls(sample: Sample, shapes: bool, sweep: bool, report: Report) -
     room = smaller_arm // ROWS_PER_CONTROL - len(strong) - len(learned)
     if not sweep:
         weak = others[:0]
-    elif variables.marker**2 <= smaller_arm:
+    elif variables.marker <= min(np.sqrt(smaller_arm), MOST_UNTESTED):
         # Under a wrong outcome model, d needless controls add a bias of order d / sqrt(rows)
         # standard errors. Below that size there is no reason to leave any out.
         weak = others
