@@ -211,7 +211,7 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # says how closely.
 
 # %%
-WALK_REPLICATIONS = min(80, replications)
+WALK_REPLICATIONS = min(60, replications)
 SCRIPT_RULE = madml.CrossValidated(folds=3, grid="script")
 PRINTED_SPARSITY = {"S1": 6, "S2": 4, "S3": 5}
 
@@ -483,7 +483,7 @@ summarise(nonlinear, by="cell")[SHOWN].round(3)
 # %%
 models = RidgeCV(), LogisticRegression(C=0.1)
 own = {"own learner": {"learner": [make_pipeline(SplineTransformer(), x) for x in models]}}
-additive = named_studies(["bends", "weights and clusters"], curve_replications, own)
+additive = named_studies(["bends", "weights and clusters"], max(curve_replications // 2, 1), own)
 summarise(additive, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
@@ -580,8 +580,7 @@ questions.assign(true_average=[DESIGNS[name].truth().ate for name in QUESTIONS])
 #
 # [Notebook 10](10_default.ipynb) builds the steps. Here we leave out one at a time, on the same
 # samples of every named design. The first table, on curves, did that for the last step, "Add
-# knots". The last variant below goes the other way, and adds the controls that the paper's lassos
-# select.
+# knots".
 
 # %%
 VARIANTS = {
@@ -591,14 +590,12 @@ VARIANTS = {
     "no borrow": "Balance: no ridge",
     "no correct": "Hold out: plain residuals",
     "no student": "Hold out: no Student's t",
-    "with lassos": "With the paper's lassos too",
 }
 LEFT_OUT = {f"no {step.name}": {"method": Repair(**{step.name: False})} for step in fields(Repair)}
 LEFT_OUT["listed controls"] = {"learner": None}
 ablated = pd.concat(
-    study(name, design, ablation_replications, methods)
+    study(name, design, ablation_replications, LEFT_OUT)
     for name, design in (DESIGNS | PAPER).items()
-    for methods in (LEFT_OUT, {"with lassos": {"penalty": madml.Bootstrap()}})
 )
 
 # %% [markdown]
