@@ -21,13 +21,13 @@
 # %% tags=["parameters"]
 rerun = False
 checked = 1  # stored replications of each cell to recompute
-replications = 300  # of the paper's methods; this and the next seven apply only to a rerun
+replications = 200  # of the paper's methods; this and the next seven apply only to a rerun
 default_replications = 300  # of the default method, on the paper's designs
 own_replications = 300
 extension_replications = 500
 null_replications = 1000  # 500 would measure a test's size only to within two points
 curve_replications = 200
-ablation_replications = 12  # on each named design
+ablation_replications = 10  # on each named design
 seed = 2027
 workers = None  # local processes; one for each core by default
 scheduler = None  # or the address of a Dask scheduler
@@ -59,11 +59,9 @@ stored = None if rerun else pd.read_parquet(data_file("simulations.parquet"))
 if not rerun and seed != STORED_SEED:
     print(f"Showing the stored results, whose seed is {STORED_SEED}. Set rerun to use {seed}.")
     seed = STORED_SEED
-# So that one small number makes a trial run quick.
-default_replications, curve_replications, ablation_replications = (
-    min(count, replications)
-    for count in (default_replications, curve_replications, ablation_replications)
-)
+if replications < 100:  # so that one small number makes a trial run quick
+    default_replications = min(default_replications, replications)
+    curve_replications = min(curve_replications, replications)
 gathered = []
 DEFAULT = {"refit": {}}
 
@@ -132,8 +130,8 @@ print(f"Failed fits: {table.failures.sum()} of {table.replications.sum():,}")
 #
 # `ibias2`, `ivar` and `imse` are the squared bias, variance and mean squared error, averaged over
 # $x$. `cov` is pointwise coverage at $x = 1.5$, and `ucov` is uniform coverage. `width` is the mean
-# width of the 95% band. A coverage near 0.95 has a Monte Carlo standard error of 0.013 at the 300
-# replications here, 0.010 at 500 and 0.007 at 1,000. The paper calls its estimator MA-DML, for
+# width of the 95% band. A coverage near 0.95 has a Monte Carlo standard error of 0.015 at 200
+# replications, 0.013 at 300, 0.010 at 500 and 0.007 at 1,000. The paper calls its estimator MA-DML, for
 # model-assisted double machine learning, and its benchmark DML. They are `"paper"` and `"dml"`
 # here, and `"refit"` is the default method, learned controls included.
 
@@ -211,7 +209,7 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # says how closely.
 
 # %%
-WALK_REPLICATIONS = min(60, replications)
+WALK_REPLICATIONS = min(40, replications)
 SCRIPT_RULE = madml.CrossValidated(folds=3, grid="script")
 PRINTED_SPARSITY = {"S1": 6, "S2": 4, "S3": 5}
 
