@@ -179,11 +179,11 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # The default stays near its nominal level in all six cells.
 #
 # On these designs, the estimator as printed does not. With bootstrap penalties its 95% band covers
-# about 90% of the time on S2, 2% on S1, and never on S3. Most of its error there is bias: the
+# about 90% of the time on S2, under 10% on S1, and never on S3. Most of its error there is bias: the
 # product of the two lassos' shrinkage errors is larger than a standard error at these sample sizes.
-# Cross-validated penalties shrink less, and are not held up by the floor on the outcome penalty,
-# so they help without curing it. On S2 the paper's losses do beat the standard ones, as its theory
-# says. Yet the published table shows far less bias than ours.
+# Cross-validated penalties shrink less, so on S1 and S3 they help without curing it. On S2 the
+# paper's losses do beat the standard ones, as its theory says.
+# Yet the published table shows far less bias than ours.
 
 # %% [markdown]
 # ## Why our table differs from the published one
@@ -337,24 +337,25 @@ walk_table("mean_error", "ise", "interval").loc[changed]
 
 # %% [markdown]
 # **What is reproduced.** With the script's designs, penalties and critical value, at the table's
-# sizes, the paper's band covers 98% to 100% of the time, and its pointwise interval about 93%. That
+# sizes, the paper's band covers 98% to 100% of the time, and its pointwise interval 90% to 95%. That
 # is the published pattern: intervals near their level, and bands at or above it. The wide critical
-# value explains only the excess. With the printed one, the band still covers 95% to 97%.
+# value explains only the excess. With the printed one, the band still covers 92% to 98%. With so few
+# samples, read each of these figures to within about seven points.
 #
 # **What changes it.** Two steps do the damage, on S1 and S3. The printed designs are harder,
 # with one more confounder, fewer treated rows and a larger bend, and the printed penalties shrink
 # more. Either one alone lowers coverage, and together they take it to almost nothing. On S2 the
-# paper's band covers 88% or more at every step.
+# paper's band covers 80% or more at every step.
 #
 # **What is not reproduced.**
 #
 # - The published table has the paper's losses less biased than the standard ones in every design.
-#   We find that only on the printed S2, where the outcome model is badly wrong, and at 500 rows
-#   only with cross-validated penalties. On the printed S1 and S3, `"paper"` is *more* biased than
+#   We find that only on the printed S2, where the outcome model is badly wrong, and there
+#   under either penalty rule. On the printed S1 and S3, `"paper"` is *more* biased than
 #   `"dml"` under either penalty rule, here and in the full study above. On the script's designs a
 #   wrong model is barely wrong, and `"paper"` is slightly the more biased in all three.
 # - The published mean squared errors at 500 rows run from 0.34 to 2.33. On the script's designs at
-#   those sizes, ours are about 0.05 or less, and S2 shows none of the published dip in coverage.
+#   those sizes, ours are 0.06 or less, and S2 shows none of the published dip in coverage.
 #   So neither set-up gives back the whole table.
 #
 # This walk does not try 1,000 rows, or the script's bootstrap for pointwise intervals. None of it
@@ -423,7 +424,13 @@ figure.legend(*left.get_legend_handles_labels(), loc="outside upper center", nco
 _ = save_figure(figure, output_dir, "simulations_curves")
 
 # %% [markdown]
-# PROSE_CURVES
+# With fixed knots the band is narrow and wrong, and on the hump it never holds the truth. A warning
+# alone would not do, since it appears reliably only when the bend is large. With chosen knots the band
+# is about twice as wide, and it covers. A straight line pays about 3% in width for that protection.
+#
+# The weakest case is "half a hump", a bend about as tall as the noise. Some samples do not show it,
+# and it then gets no knots. On "logarithm" the default nearly always warns, because the last term, far
+# out in the tail, rests on few rows.
 #
 # ## Harder designs
 #
@@ -437,7 +444,8 @@ hard = named_studies([*HARD, "many weak confounders"], own_replications)
 summarise(hard, "cell")[SHOWN].round(3)
 
 # %% [markdown]
-# PROSE_HARD
+# The band is at its level or above in all five. In "curve outside the span" the data add knots,
+# which makes the band wider than it needs to be.
 #
 # ## Far more controls than rows
 #
@@ -457,7 +465,8 @@ errors = np.sqrt(squared.groupby([wide.cell, wide.method]).mean())
 summarise(wide, ["cell", "method"])[SHOWN].assign(ate_rmse=errors).sort_index().round(3)
 
 # %% [markdown]
-# PROSE_WIDE
+# Not knowing the confounders raises the ATE's error by under a tenth. The band and the ATE's
+# interval cover 93% to 94% of the time, which is one or two Monte Carlo errors short.
 #
 # ## When neither model is linear
 #
@@ -473,7 +482,8 @@ nonlinear = named_studies(NONLINEAR, own_replications)
 summarise(nonlinear, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# PROSE_NONLINEAR
+# The band is at its level or above in all seven, and the ATE's interval covers at least 93% of the
+# time. The last table of this notebook shows what the learned controls buy.
 #
 # A learner of your own takes the place of the search for features. Here it is a sum of one spline
 # for each control.
@@ -485,7 +495,9 @@ additive = named_studies(["bends", "weights and clusters"], max(curve_replicatio
 summarise(additive, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# PROSE_OWN
+# With weights and clusters the band covers. On "bends" it covers only 89% of the time, and the ATE's
+# interval 83%, where the default's search reaches its level. A learner of your own must fit well: what
+# it misses still confounds, and nothing warns of that.
 #
 # ## Clusters, weights, groups, two variables and tests
 #
@@ -535,7 +547,8 @@ _ = save_figure(figure, output_dir, "simulations_extensions")
 # %% [markdown]
 # [The coverage page](../docs/coverage.md) has these figures as a table. The bars are 95% intervals
 # for the Monte Carlo error. A test shares its calibration with a band, so the test of "zero"
-# rejects exactly when the band leaves zero out. Every size is within a point and a half of 5%.
+# rejects exactly when the band leaves zero out. The bands err on the wide side, so the sizes are
+# near 3%.
 #
 # ## Awkward variances
 #
@@ -556,7 +569,7 @@ summarise(awkward, by="cell")[SHOWN].assign(std_error_over_spread=ratio).round(3
 # degrees of freedom. Both bands are then wider than they need to be, and both fits always warn.
 # The giant cluster's standard error is too small, because one cluster cannot reveal its own
 # shock, so use the interval and do not build one from the standard error. With fixed effects the
-# standard error is within a tenth of the true spread. Skewed noise costs the band about two points.
+# standard error is within a tenth of the true spread, and so it is with skewed noise.
 #
 # ## Other questions
 #
@@ -572,7 +585,7 @@ questions = summarise(asked, by="cell")[SHOWN]
 questions.assign(true_average=[DESIGNS[name].truth().ate for name in QUESTIONS]).round(3)
 
 # %% [markdown]
-# PROSE_QUESTIONS
+# Every band and every interval covers at least 95% of the time, whichever model is wrong.
 #
 # ## What each step of the default buys
 #
@@ -615,7 +628,17 @@ print(f"{len(whole):,} samples of {whole.cell.nunique()} designs")
 ablation.loc[["refit", *VARIANTS]].rename(index={"refit": "The default"} | VARIANTS).round(3)
 
 # %% [markdown]
-# PROSE_ABLATION
+# - **Learned controls** matter most. Without them the band fails wherever neither model is linear.
+# - **The sweep** adds about two points to the ATE's coverage. It is essential with fixed effects,
+#   where each dummy is too weak to be found alone.
+# - **The ridge** of the Balance step leaves coverage alone, and cuts the error and the width by over a
+#   tenth. It matters most where overlap is poor.
+# - **Held-out residuals** add five points to the band's coverage, and **Student's $t$** adds one.
+# - **The propensity** does not pay on these designs, where the search nearly always gets the outcome
+#   model right. A constant one covers as well, with 8% less squared error. We keep it because it is
+#   the only protection when the outcome model is wrong in a way that the search cannot see.
+#
+# Ten samples of each design are enough for these averages. The last two columns are rough.
 
 # %% tags=["hide-input"]
 if rerun:

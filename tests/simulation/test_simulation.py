@@ -13,6 +13,7 @@ from helpers import QUICK, ROOT
 
 import madml
 from madml.simulation import PaperDesign, Truth, _runner, run, summarise
+from madml.simulation._catalogue import CURVED_DESIGNS
 from madml.simulation._checkpoint import Checkpoint
 
 SMALL = PaperDesign("S1", rows=200, controls=8)
@@ -200,20 +201,28 @@ def table_rows(page):
 
 def test_the_readmes_figures_for_real_data_are_the_stored_ones():
     scores = pd.read_parquet(ROOT / "data" / "acic2016_scores.parquet").query("target == 'all'")
-    rows = table_rows("README.md")[:3]
-    assert {row[0] for row in rows} == set(scores.method)
-    for method, *shown in rows:
-        mine = scores[scores.method == method]
-        errors = [np.sqrt(np.mean(values**2)) for values in (mine.error, mine.curve_error)]
-        measured = [mine.band_covers.mean(), mine.covers.mean(), *errors]
-        assert len(mine) == 32 and shown == [f"{value:.3f}" for value in measured]
+    ours, rival = (scores[scores.method == x] for x in ("madml, learned controls", "DoubleML, boosting"))
+    readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+    errors = [np.sqrt(np.mean(part.error**2)) for part in (ours, rival)]
+    assert f"| {ours.band_covers.sum():.0f} of {len(ours)} |" in readme
+    assert "is {:.3f} standard deviations of the outcome, against {:.3f}".format(*errors) in readme
+
+
+def test_the_readmes_coverage_is_the_stored_one():
+    stored = pd.read_parquet(ROOT / "data" / "simulations.parquet").query("method == 'refit'")
+    covered, readme = summarise(stored, by="cell").ucov95, (ROOT / "README.md").read_text("utf-8")
+    paper, curves = covered.filter(like=", n = "), covered[list(CURVED_DESIGNS)]
+    wide = covered[["200 rows, 600 controls", "fading confounders"]]
+    assert f"| {paper.min():.2f} to {paper.max():.2f} |" in readme
+    assert f"| {curves.mean():.2f} on average, and {curves.min():.2f} at worst |" in readme
+    assert all(f"| {value:.2f} |" in readme for value in wide)
 
 
 def test_the_figures_in_the_docs_are_the_stored_ones():
     stored = pd.read_parquet(ROOT / "data" / "simulations.parquet")
     table = summarise(stored, by=["cell", "method"])
-    headline, extensions = table_rows("README.md")[3:], table_rows("docs/coverage.md")
-    assert (len(headline), len(extensions)) == (6, 10)
+    headline, extensions = table_rows("docs/coverage.md")[:6], table_rows("docs/coverage.md")[6:]
+    assert len(extensions) == 11
     for design, rows, *shown in headline:
         cell = table.ucov95[f"{design[-3:-1]}, n = {rows.replace(',', '')}"]
         assert shown == [f"{cell[x]:.3f}" for x in ("refit", "paper, bootstrap", "dml, bootstrap")]
