@@ -15,7 +15,7 @@
 #
 # By default the tables come from per-replication results stored in `data/`, and a replication of
 # every cell is recomputed to show that the code still gives them. With `rerun = True` everything is
-# computed afresh, in about an hour on two cores. A rerun that is killed resumes from its
+# computed afresh, in one to two hours on two cores. A rerun that is killed resumes from its
 # checkpoints in `output_dir`.
 
 # %% tags=["parameters"]
@@ -182,8 +182,8 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # about 90% of the time on S2, under 10% on S1, and never on S3. Most of its error there is bias: the
 # product of the two lassos' shrinkage errors is larger than a standard error at these sample sizes.
 # Cross-validated penalties shrink less, so on S1 and S3 they help without curing it. On S2 the
-# paper's losses do beat the standard ones, as its theory says.
-# Yet the published table shows far less bias than ours.
+# paper's losses do beat the standard ones, as its theory says. Yet the published table shows far
+# less bias than ours.
 
 # %% [markdown]
 # ## Why our table differs from the published one

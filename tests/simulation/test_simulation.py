@@ -201,7 +201,9 @@ def table_rows(page):
 
 def test_the_readmes_figures_for_real_data_are_the_stored_ones():
     scores = pd.read_parquet(ROOT / "data" / "acic2016_scores.parquet").query("target == 'all'")
-    ours, rival = (scores[scores.method == x] for x in ("madml, learned controls", "DoubleML, boosting"))
+    ours, rival = (
+        scores[scores.method == x] for x in ("madml, learned controls", "DoubleML, boosting")
+    )
     readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
     errors = [np.sqrt(np.mean(part.error**2)) for part in (ours, rival)]
     assert f"| {ours.band_covers.sum():.0f} of {len(ours)} |" in readme
