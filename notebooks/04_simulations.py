@@ -131,8 +131,8 @@ print(f"Failed fits: {table.failures.sum()} of {table.replications.sum():,}")
 # `ibias2`, `ivar` and `imse` are the squared bias, variance and mean squared error, averaged over
 # $x$. `cov` is pointwise coverage at $x = 1.5$, and `ucov` is uniform coverage. `width` is the mean
 # width of the 95% band. A coverage near 0.95 has a Monte Carlo standard error of 0.015 at 200
-# replications, 0.013 at 300, 0.010 at 500 and 0.007 at 1,000. The paper calls its estimator MA-DML, for
-# model-assisted double machine learning, and its benchmark DML. They are `"paper"` and `"dml"`
+# replications, 0.013 at 300, 0.010 at 500 and 0.007 at 1,000. The paper calls its estimator MA-DML,
+# for model-assisted double machine learning, and its benchmark DML. They are `"paper"` and `"dml"`
 # here, and `"refit"` is the default method, learned controls included.
 
 # %% tags=["hide-input"]
@@ -179,11 +179,11 @@ _ = save_figure(figure, output_dir, "simulations_coverage")
 # The default stays near its nominal level in all six cells.
 #
 # On these designs, the estimator as printed does not. With bootstrap penalties its 95% band covers
-# about 90% of the time on S2, under 10% on S1, and never on S3. Most of its error there is bias: the
-# product of the two lassos' shrinkage errors is larger than a standard error at these sample sizes.
-# Cross-validated penalties shrink less, so on S1 and S3 they help without curing it. On S2 the
-# paper's losses do beat the standard ones, as its theory says. Yet the published table shows far
-# less bias than ours.
+# about 90% of the time on S2, under 10% on S1, and never on S3. Most of its error there is bias:
+# the product of the two lassos' shrinkage errors is larger than a standard error at these sample
+# sizes. Cross-validated penalties shrink less, so on S1 and S3 they help without curing it. On S2
+# the paper's losses do beat the standard ones, as its theory says. Yet the published table shows
+# far less bias than ours.
 
 # %% [markdown]
 # ## Why our table differs from the published one
@@ -337,10 +337,10 @@ walk_table("mean_error", "ise", "interval").loc[changed]
 
 # %% [markdown]
 # **What is reproduced.** With the script's designs, penalties and critical value, at the table's
-# sizes, the paper's band covers 98% to 100% of the time, and its pointwise interval 90% to 95%. That
-# is the published pattern: intervals near their level, and bands at or above it. The wide critical
-# value explains only the excess. With the printed one, the band still covers 92% to 98%. With so few
-# samples, read each of these figures to within about seven points.
+# sizes, the paper's band covers 98% to 100% of the time, and its pointwise interval 90% to 95%.
+# That is the published pattern: intervals near their level, and bands at or above it. The wide
+# critical value explains only the excess. With the printed one, the band still covers 92% to 98%.
+# With so few samples, read each of these figures to within about seven points.
 #
 # **What changes it.** Two steps do the damage, on S1 and S3. The printed designs are harder,
 # with one more confounder, fewer treated rows and a larger bend, and the printed penalties shrink
@@ -425,12 +425,13 @@ _ = save_figure(figure, output_dir, "simulations_curves")
 
 # %% [markdown]
 # With fixed knots the band is narrow and wrong, and on the hump it never holds the truth. A warning
-# alone would not do, since it appears reliably only when the bend is large. With chosen knots the band
-# is about twice as wide, and it covers. A straight line pays about 3% in width for that protection.
+# alone would not do, since it appears reliably only when the bend is large. With chosen knots the
+# band is about twice as wide, and it covers. A straight line pays about 3% in width for that
+# protection.
 #
 # The weakest case is "half a hump", a bend about as tall as the noise. Some samples do not show it,
-# and it then gets no knots. On "logarithm" the default nearly always warns, because the last term, far
-# out in the tail, rests on few rows.
+# and it then gets no knots. On "logarithm" the default nearly always warns, because the last term,
+# far out in the tail, rests on few rows.
 #
 # ## Harder designs
 #
@@ -495,9 +496,9 @@ additive = named_studies(["bends", "weights and clusters"], max(curve_replicatio
 summarise(additive, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# With weights and clusters the band covers. On "bends" it covers only 89% of the time, and the ATE's
-# interval 83%, where the default's search reaches its level. A learner of your own must fit well: what
-# it misses still confounds, and nothing warns of that.
+# With weights and clusters the band covers. On "bends" it covers only 89% of the time, and the
+# ATE's interval 83%, where the default's search reaches its level. A learner of your own must fit
+# well: what it misses still confounds, and nothing warns of that.
 #
 # ## Clusters, weights, groups, two variables and tests
 #
@@ -631,12 +632,13 @@ ablation.loc[["refit", *VARIANTS]].rename(index={"refit": "The default"} | VARIA
 # - **Learned controls** matter most. Without them the band fails wherever neither model is linear.
 # - **The sweep** adds about two points to the ATE's coverage. It is essential with fixed effects,
 #   where each dummy is too weak to be found alone.
-# - **The ridge** of the Balance step leaves coverage alone, and cuts the error and the width by over a
-#   tenth. It matters most where overlap is poor.
+# - **The ridge** of the Balance step leaves coverage alone, and cuts the error and the width by
+#   over a tenth. It matters most where overlap is poor.
 # - **Held-out residuals** add five points to the band's coverage, and **Student's $t$** adds one.
-# - **The propensity** does not pay on these designs, where the search nearly always gets the outcome
-#   model right. A constant one covers as well, with 8% less squared error. We keep it because it is
-#   the only protection when the outcome model is wrong in a way that the search cannot see.
+# - **The propensity** does not pay on these designs, where the search nearly always gets the
+#   outcome model right. A constant one covers as well, with 8% less squared error. We keep it
+#   because it is the only protection when the outcome model is wrong in a way that the search
+#   cannot see.
 #
 # Ten samples of each design are enough for these averages. The last two columns are rough.
 
