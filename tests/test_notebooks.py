@@ -113,7 +113,7 @@ def test_a_file_becomes_a_report(tmp_path, survey):
     pd.testing.assert_frame_equal(madml.load(folder / "fit.npz").cate(), expected)
     assert [path.read_bytes()[:4] for path in folder.glob("*.pdf")] == [b"%PDF"] * 5
     report = (folder / "report.html").read_text(encoding="utf-8")
-    assert re.findall('(?:src|href)="(.{5})', report) == ["data:"] * 5
+    assert re.findall('(?:src|href)="(.{5})', report) == ["data:"] * 4  # the curve is drawn once
     assert "&lt;b&gt;pay" in report and "<b>" not in report
 
 

@@ -229,7 +229,7 @@ def test_the_figures_in_the_docs_are_the_stored_ones():
         cell = table.ucov95[f"{design[-3:-1]}, n = {rows.replace(',', '')}"]
         assert shown == [f"{cell[x]:.3f}" for x in ("refit", "paper, bootstrap", "dml, bootstrap")]
     for cell, _, _, count, *shown in extensions:
-        mine = stored[stored.cell == cell]
+        mine = stored[(stored.cell == cell) & (stored.method == "refit")]
         assert count == f"{len(mine):,}"
         measured = [mine.ucov95, mine.ate_cov95, mine.p_zero < 0.05, mine.p_constant < 0.05]
         assert shown == [f"{values.mean():.3f}" for values in measured]
