@@ -6,8 +6,8 @@ in any release.
 """
 
 from madml import datasets
+from madml._analyse import analyse
 from madml._api import fit, screen
-from madml._command import analyse
 from madml._errors import DataWarning, InputError, OverlapError, OverlapWarning
 from madml._first_stage.penalty_rules import Bootstrap, CrossValidated
 from madml._old_pickles import register_old_modules

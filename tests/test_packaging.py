@@ -14,7 +14,7 @@ from helpers import ROOT
 LAYERS = """_errors _limits _messages _threads _reading _sample solver _first_stage _second_stage
 _additions.repair _method _additions _result _report _result.fit _old_pickles
 _pipeline _api datasets notebook
-simulation _command __main__""".split()  # noqa: SIM905
+simulation _analyse _command __main__""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "madml").rglob("*.py")
