@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-# The summary and the report show every message. Its level says what else happens:
+# The summary and the report show each message. Its level says what else happens:
 #   "note"      how an input was read, or what was done. It cannot move the answer.
 #   "basis"     how the basis was chosen. It stands under the basis, and beside the curve.
 #   "learned"   a note about the learned controls, which has a heading of its own.
@@ -11,7 +11,12 @@ from typing import Literal, NamedTuple
 #   "caution"   a reason to doubt the bands that would be noise as a Python warning.
 #   "data"      a column may not mean what the user thinks. It is raised as a `DataWarning`.
 #   "overlap"   part of the estimate rests on too little. It is raised as an `OverlapWarning`.
-Level = Literal["note", "basis", "learned", "assumption", "caution", "data", "overlap"]
+# "arm 0" and "arm 1" cast doubt on that arm's own curve, but not on the effect. They are held back
+# until that curve or a ratio is asked for, and are then raised as an `OverlapWarning`.
+Level = Literal[
+    "note", "basis", "learned", "assumption", "caution", "data", "overlap", "arm 0", "arm 1"
+]
+ABOUT_ARM: tuple[Level, Level] = ("arm 0", "arm 1")
 
 
 class Message(NamedTuple):

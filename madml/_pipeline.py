@@ -13,10 +13,10 @@ import numpy as np
 import torch
 
 from madml._additions import confounding, rare_events
-from madml._additions.knots import allow_for_choice, choose_knots
+from madml._additions.knots import Detail, allow_for_choice, choose_knots, weigh_detail
 from madml._additions.learning.predictions import predict_out_of_fold, with_predictions
 from madml._additions.learning.selection import Selection, select_controls
-from madml._additions.misfit import Evidence, lack_of_fit
+from madml._additions.misfit import Evidence, lack_of_fit, lack_of_fit_in_arm
 from madml._additions.overlap_target import tilt_to_overlap
 from madml._additions.propensity import adjusted_controls, fit_propensity
 from madml._additions.refit import Refit
@@ -67,13 +67,15 @@ def estimate(
         selections = [learn(response, method, context) for response in sample.responses()]
         weighted = reweight_for_target(sample, selections[0], context)
         arms = fit_arms(weighted, selections, method, context, shared)
-        settled = settle_basis(weighted, arms, method)
+        found = [_evidence(weighted, *pair) for pair in zip(arms[::2], arms[1::2])]
+        settled = settle_basis(weighted, found, method)
         if gained_knots := settled.basis is not weighted.basis:
             del arms  # to make room for the new ones
             arms = fit_arms(settled, selections, method, context, shared)
         record = assemble_record(settled, arms, method, context.seed)
-        if gained_knots:  # an average hardly depends on the knots, so it is left alone
-            record = record.with_curves(allow_for_choice)
+        if gained_knots:
+            record = allow_for_knots(record, weigh_detail(weighted, settled, found))
+        record = record.with_messages(*check_arms(settled, arms))
         record = record.with_messages(*selections[0].messages, *about_instrument(record))
     if compare and selections[0].learned and sample.took is None:
         listed = estimate(sample, replace(method, learner=None), context)
@@ -173,9 +175,8 @@ def second_stage(sample: Sample, arm: int, signals: Signals, method: Method) -> 
     )
 
 
-def settle_basis(sample: Sample, arms: list[ArmResult], method: Method) -> Sample:
+def settle_basis(sample: Sample, found: list[Evidence], method: Method) -> Sample:
     """Add the knots that the signals call for, unless the basis is fixed, and check the result."""
-    found = [_evidence(sample, *pair) for pair in zip(arms[::2], arms[1::2])]
     free = method.repair is not None and not sample.basis_given
     basis = reduce(choose_knots, found, sample.basis) if free else sample.basis
     settled = sample if basis.size == sample.basis.size else sample.with_basis(basis)
@@ -183,9 +184,30 @@ def settle_basis(sample: Sample, arms: list[ArmResult], method: Method) -> Sampl
     return settled.with_messages(*describe_basis(sample, basis, free), *dict.fromkeys(misfits))
 
 
+def allow_for_knots(record: Record, detail: Detail) -> Record:
+    """Tone down and widen the curves. An average hardly depends on the knots, and is left alone."""
+    # The doubt is about the effect, so each arm gives up half, and a bend that they share stays.
+    (control, treated), doubtful = record.arms, detail.doubtful(record.effect)
+    arms = allow_for_choice(control, doubtful, -0.5), allow_for_choice(treated, doubtful, 0.5)
+    take_up = record.take_up and allow_for_choice(record.take_up, detail.doubtful(record.take_up))
+    return replace(record, arms=arms, take_up=take_up)
+
+
+def check_arms(sample: Sample, arms: list[ArmResult]) -> list[Message]:
+    """Look for bends in each arm's own curve, which the knots of the effect need not follow."""
+    if sample.took is not None:  # such a fit gives no curve for an arm
+        return []
+    signals = [_as_evidence(sample, result.row_signals) for result in arms]
+    return [said for arm in (0, 1) for said in lack_of_fit_in_arm(sample.basis, signals[arm], arm)]
+
+
 def _evidence(sample: Sample, control: ArmResult, treated: ArmResult) -> Evidence:
+    return _as_evidence(sample, treated.row_signals - control.row_signals)
+
+
+def _as_evidence(sample: Sample, weighted_signal: np.ndarray) -> Evidence:
     return Evidence(
-        weighted_signal=treated.row_signals - control.row_signals,
+        weighted_signal=weighted_signal,
         weight=target_weight(sample),
         cluster=sample.unit[sample.original],  # copies of a row are one piece of evidence
         arm=sample.arm,

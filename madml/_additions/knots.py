@@ -2,10 +2,12 @@
 
 The knots that minimise the error leave a bias about as large as the noise, and a band allows for
 noise alone. So every departure from a quadratic that the signals suggest gets more knots than it
-takes to draw it. They go only around that bend, which makes a false alarm cheap.
+takes to draw it. They go only around that bend, and the estimate follows them only as far as the
+evidence goes, which makes a false alarm cheap.
 """
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +17,9 @@ from madml._limits import MAX_TERMS
 from madml._sample.basis import Basis, Spline
 from madml._sample.basis_choices import with_knots
 from madml._sample.by_variables import COMFORTABLE_ROWS
-from madml._second_stage.projection import Projection
+from madml._sample.population import target_weight
+from madml._sample.sample import Sample
+from madml._second_stage.projection import Projection, inverse_gram
 
 # The squared t-ratio at which a shape gets knots, from the widest of the `WIDTHS` to the
 # narrowest. Narrow ones have more places to arise by chance, and chasing them adds more noise.
@@ -41,12 +45,7 @@ def choose_knots(start: Basis, evidence: Evidence) -> Basis:
 
     Its own knots all stay. If none is added, the result is `start` itself.
     """
-    splines = {i: axis for i, axis in enumerate(start.axes) if isinstance(axis, Spline)}
-    # A bend that the default knots half draw leaves little in their residuals, and yet biases
-    # the curve. Against a quadratic all of it shows.
-    quadratic = _with_knots(start, {index: axis.knots[[0, -1]] for index, axis in splines.items()})
-    extra = PER_VARIABLE * (len(start.axes) - 1)
-    scans = scan(quadratic, evidence, [threshold + extra for threshold in SUGGESTIVE])
+    splines, scans = _splines(start), _suggested_bends(start, evidence)
     tails = {index: _tail_knots(found) for index, found in scans.items()}
     share = 1.0  # of the knots that are wanted, cut until the terms are within their limit
     while True:
@@ -64,9 +63,50 @@ def choose_knots(start: Basis, evidence: Evidence) -> Basis:
     return _shed_knots(start, knots, evidence, effective=False)
 
 
-def allow_for_choice(curve: Projection) -> Projection:
-    """Widen a curve whose basis gained knots."""
-    return Projection(curve.coef, WIDENING * curve.influence)
+@dataclass(frozen=True)
+class Detail:
+    """What the starting basis cannot draw of a curve, and how far the evidence supports it."""
+
+    picker: np.ndarray  # (k, k) turns a curve's coefficients into those of its detail
+    trust: float  # from 0 to 1
+
+    def doubtful(self, curve: Projection) -> Projection:
+        """Return the part to take off a curve, in case its bends are false alarms.
+
+        A normal prior that multiplies an estimate by `trust` multiplies its variance by the same,
+        so the standard errors give up less than the estimate does.
+        """
+        return Projection(
+            (1 - self.trust) * self.picker @ curve.coef,
+            (1 - np.sqrt(self.trust)) * self.picker @ curve.influence,
+        )
+
+
+def weigh_detail(start: Sample, settled: Sample, found: Iterable[Evidence]) -> Detail:
+    """Trust the added knots in proportion to the bends' squared t-ratios, until beyond doubt."""
+    scans = (x for evidence in found for x in _suggested_bends(start.basis, evidence).values())
+    support = sum(bend.squared_ratio for scanned in scans for bend in scanned.bends)
+    shared = (settled.terms * target_weight(settled)) @ start.terms.T
+    drawn = inverse_gram(settled) @ shared @ inverse_gram(start) @ shared.T
+    return Detail(np.eye(len(drawn)) - drawn, min(support / BEYOND_DOUBT, 1))
+
+
+def allow_for_choice(curve: Projection, doubtful: Projection, share: float = 1.0) -> Projection:
+    """Take a share of the doubtful detail off a curve whose basis gained knots, and widen it."""
+    influence = curve.influence - share * doubtful.influence
+    return Projection(curve.coef - share * doubtful.coef, WIDENING * influence)
+
+
+def _splines(basis: Basis) -> dict[int, Spline]:
+    return {index: axis for index, axis in enumerate(basis.axes) if isinstance(axis, Spline)}
+
+
+def _suggested_bends(start: Basis, evidence: Evidence) -> dict[int, Scan]:
+    # A bend that the default knots half draw leaves little in their residuals, and yet biases
+    # the curve. Against a quadratic all of it shows.
+    ends = {index: axis.knots[[0, -1]] for index, axis in _splines(start).items()}
+    extra = PER_VARIABLE * (len(start.axes) - 1)
+    return scan(_with_knots(start, ends), evidence, [threshold + extra for threshold in SUGGESTIVE])
 
 
 def _with_knots(start: Basis, knots: dict[int, np.ndarray]) -> Basis:

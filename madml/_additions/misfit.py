@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from madml._messages import Message
+from madml._messages import ABOUT_ARM, Message
+from madml._sample.arms import ARMS
 from madml._sample.basis import Basis, Groups, Spline
 
 # A variable is cut into cells with equal numbers of rows, so the scan depends on ranks alone and
@@ -31,7 +32,7 @@ BLOCK_ROWS = 2**14
 
 @dataclass(frozen=True)
 class Evidence:
-    """What each row says about the effect. Every array has a row for each row of the sample.
+    """What each row says about a curve. Every array has a row for each row of the sample.
 
     `weighted_signal` is the aIPW signal *times* `weight`, so that the mean of
     `weighted_signal - weight * effect(points)` is zero at every point. In this form a row outside
@@ -80,15 +81,7 @@ def lack_of_fit(basis: Basis, evidence: Evidence, chosen: bool) -> list[Message]
 
     `chosen` says that the data chose the knots, so that more of them are no remedy.
     """
-    places = []
-    for index, found in scan(basis, evidence).items():
-        axis = basis.axes[index]
-        assert isinstance(axis, Spline)
-        if found.bends:
-            strongest = max(found.bends, key=lambda bend: bend.squared_ratio)
-            value = found.edges[round(strongest.centre * (len(found.edges) - 1))]
-            places.append(f"near {axis.name} = {axis.text(value)}{strongest.among}")
-    if not places:
+    if not (places := _clearest_misses(basis, evidence)):
         return []
     if chosen:
         remedy = (
@@ -101,10 +94,36 @@ def lack_of_fit(basis: Basis, evidence: Evidence, chosen: bool) -> list[Message]
             'method="refit" to have the data choose them.'
         )
     text = (
-        f"The basis cannot draw what the data show, most clearly {' and '.join(places)}. The "
-        f"curve is biased there, and its band may miss the true effect. {remedy}"
+        f"The basis cannot draw what the data show, most clearly {places}. The curve is biased "
+        f"there, and its band may miss the true effect. {remedy}"
     )
     return [Message("overlap", text)]
+
+
+def lack_of_fit_in_arm(basis: Basis, evidence: Evidence, arm: int) -> list[Message]:
+    """Do the same for one arm's signals. The message is kept until that arm's curve is wanted."""
+    if not (places := _clearest_misses(basis, evidence)):
+        return []
+    text = (
+        f"The basis cannot draw the mean outcome of the {ARMS[arm]} arm, most clearly {places}. "
+        "The bands for that mean, and for the ratio of the two means, may miss the truth. A bend "
+        "that both arms share cancels in their difference. Add knots there with "
+        "basis=madml.BSpline(knots=[...])."
+    )
+    return [Message(ABOUT_ARM[arm], text)]
+
+
+def _clearest_misses(basis: Basis, evidence: Evidence) -> str:
+    """Say where the strongest bend is along each variable, or nothing if there is none."""
+    places = []
+    for index, found in scan(basis, evidence).items():
+        axis = basis.axes[index]
+        assert isinstance(axis, Spline)
+        if found.bends:
+            strongest = max(found.bends, key=lambda bend: bend.squared_ratio)
+            value = found.edges[round(strongest.centre * (len(found.edges) - 1))]
+            places.append(f"near {axis.name} = {axis.text(value)}{strongest.among}")
+    return " and ".join(places)
 
 
 def scan(basis: Basis, evidence: Evidence, thresholds: Sequence[float] = ()) -> dict[int, Scan]:

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import pandas as pd
 
 from madml._errors import listing
+from madml._messages import texts
 from madml._report.findings import SHARES, Findings
-from madml._result import compliers
+from madml._result import answers, compliers
 from madml._result.region import show
 from madml._result.summary import (
     HYPOTHESES,
@@ -51,6 +52,7 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
     record, source = findings.record, findings.choices.source
     messages = messages_by_heading(record)
     warnings, assumed = messages.pop("Warnings"), messages.pop("Assumptions")
+    warnings += texts(record.messages, *answers.doubts_about(findings.choices.scale))
     images = {
         name: f'<img alt="{DESCRIPTIONS[name]}" '
         f'src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
@@ -69,7 +71,7 @@ def html_text(findings: Findings, pictures: Mapping[str, bytes], files: Iterable
         *_sensitivity(findings, images),
         _text("Sample and method", "h2"),
         _list("", map(": ".join, facts.items())),
-        *(_list(heading, texts) for heading, texts in messages.items()),
+        *(_list(heading, said) for heading, said in messages.items()),
         _text("Diagnostics", "h2"),
         _text("Weighting should bring each control's difference between the arms near zero."),
         images["balance"],

@@ -14,6 +14,7 @@ import pandas as pd
 
 from madml._additions.sensitivity import Sensitivity, strength
 from madml._errors import InputError, listing, require_between, require_choice
+from madml._messages import ABOUT_ARM, Level
 from madml._result import compliers
 from madml._result.compliers import CompliersCurve, refuse_with_instrument
 from madml._result.curves import SCALES, Curve, log_ratio, pointwise, process_of, surely_positive
@@ -39,6 +40,11 @@ def potential_outcome(record: Record, arm: int, over: Any = None) -> Curve:
     require_choice("arm", arm, (0, 1))
     refuse_with_instrument(record, "One arm's mean outcome", "Ask for cate() or take_up().")
     return Curve(record, Region(record, over), projection=record.arms[int(arm)])
+
+
+def doubts_about(scale: str) -> tuple[Level, ...]:
+    """Return the levels of the messages that concern an effect on this scale alone."""
+    return ABOUT_ARM if scale == "ratio" else ()
 
 
 def table(curve: Curve, at: Any, level: float) -> pd.DataFrame:

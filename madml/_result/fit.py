@@ -1,6 +1,7 @@
 """The result of a fit, and the questions that users ask of it. `answers.py` does the sums."""
 
 import html
+import warnings
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from madml._errors import OverlapWarning
+from madml._messages import ABOUT_ARM, Level, texts
 from madml._result import answers, compliers, curve_plots, plots, storage
 from madml._result.record import Record
 from madml._result.summary import Summary, write_summary
@@ -59,6 +62,7 @@ class Fit:
             >>> list(fit.cate([20, 30]))
             ['mage', 'estimate', 'std_error', 'lower', 'upper', 'band_lower', 'band_upper']
         """
+        self._warn(*answers.doubts_about(scale))
         return answers.table(answers.effect(self._record, scale, over), at, level)
 
     def potential_outcome(
@@ -77,7 +81,9 @@ class Fit:
             >>> print(fit.potential_outcome(0, at=25).estimate[0].round(-2))  # grams
             3400.0
         """
-        return answers.table(answers.potential_outcome(self._record, arm, over), at, level)
+        curve = answers.potential_outcome(self._record, arm, over)
+        self._warn(ABOUT_ARM[int(arm)])
+        return answers.table(curve, at, level)
 
     def take_up(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Estimate an instrument's effect on the treatment, which is the share of compliers.
@@ -131,6 +137,7 @@ class Fit:
             >>> print(fit.test("zero", over=(20, 35)).p_value < 0.001)
             True
         """
+        self._warn(*answers.doubts_about(scale))
         return answers.test(self._record, hypothesis, scale, over)
 
     def contrast(self, a: Any, b: Any, level: float = 0.95) -> pd.Series:
@@ -255,6 +262,7 @@ class Fit:
             'mage'
         """
         zoom: curve_plots.Zoom = "if needed" if over is None else "never"
+        self._warn(*answers.doubts_about(scale))
         return curve_plots.plot_effect(answers.effect(self._record, scale, over), level, ax, zoom)
 
     def plot_balance(self, ax: "Canvas" = None) -> "Axes":
@@ -355,6 +363,10 @@ class Fit:
             >>> fit.save("smoking.npz")
         """
         storage.write(self._record, path)
+
+    def _warn(self, *levels: Level) -> None:
+        for text in texts(self._record.messages, *levels):
+            warnings.warn(text, OverlapWarning, stacklevel=3)
 
     def __getstate__(self) -> bytes:
         return storage.to_bytes(self._record)

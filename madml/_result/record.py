@@ -3,7 +3,6 @@
 A field with a default is one that files of an earlier format do not have.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,10 +72,6 @@ class Record:
     @property
     def effect(self) -> Projection:
         return self.arms[1] - self.arms[0]
-
-    def with_curves(self, change: Callable[[Projection], Projection]) -> "Record":
-        control, treated = map(change, self.arms)
-        return replace(self, arms=(control, treated), take_up=self.take_up and change(self.take_up))
 
     def with_messages(self, *messages: Message) -> "Record":
         return replace(self, messages=(*self.messages, *messages))

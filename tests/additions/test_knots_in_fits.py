@@ -1,6 +1,8 @@
 """Step 7 of docs/method.md, as a user of `madml.fit` meets it."""
 
 import re
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -87,3 +89,59 @@ def test_only_a_curve_that_gained_knots_is_widened(data, widening, said):
         np.testing.assert_allclose(ask(chosen).estimate, ask(given).estimate, atol=1e-5)
         np.testing.assert_allclose(ask(chosen).std_error, widening * ask(given).std_error, 1e-5)
     np.testing.assert_allclose(chosen.ate(), given.ate(), 1e-5)
+
+
+def detail(values, x, start):
+    """What least squares on quadratic splines with the starting knots leaves of the values."""
+    stiff = np.column_stack([x**0, x, x**2, *((x - knot).clip(min=0) ** 2 for knot in start)])
+    return values - stiff @ np.linalg.lstsq(stiff, values, rcond=None)[0]
+
+
+def test_the_estimate_follows_a_bend_as_far_as_the_evidence_goes(start):
+    plain, kept = toy(3000), []
+    x = plain.x.to_numpy()
+    for height in np.arange(0, 0.45, 0.05):
+        data = plain.assign(y=plain.y + height * plain.d * (effect(x) - 1 - x))
+        chosen = fit(data, learner=None)
+        if len(knots(chosen)) == len(start):
+            continue
+        given = fit(data, learner=None, basis=madml.BSpline(2, knots(chosen)))
+        ours, whole = (result.cate(x) for result in (chosen, given))
+        extra = detail(whole.estimate, x, start)
+        kept.append(detail(ours.estimate, x, start) @ extra / (extra @ extra))
+        np.testing.assert_allclose(ours.estimate, whole.estimate - (1 - kept[-1]) * extra, 1e-4)
+        terms = given._record.basis.evaluate(x[:, None])
+        ours, whole = (terms @ y._record.effect.influence[:, :20] for y in (chosen, given))
+        given_up = (1 - np.sqrt(kept[-1])) * detail(whole, x, start)
+        np.testing.assert_allclose(ours, 1.1 * (whole - given_up), atol=1e-6)
+        # The mean of the two arms gives nothing up.
+        sums = [
+            sum(y.potential_outcome(arm, AT).estimate for arm in (0, 1)) for y in (chosen, given)
+        ]
+        np.testing.assert_allclose(*sums, atol=1e-4)
+    assert 6 / 16 <= kept[0] < 0.9 and kept[-1] == pytest.approx(1, abs=1e-4)
+    assert np.diff(kept).min() > -1e-4
+
+
+def test_a_bend_that_both_arms_share_is_told_to_those_who_ask_for_an_arm(tmp_path):
+    data = toy(3000).assign(y=lambda t: 20 + t.y + effect(t.x) - 1 - t.x)
+    with warnings.catch_warnings(action="error"):  # the effect is a line, and its band is sound
+        fit(data).save(tmp_path / "fit.npz")
+        result = madml.load(tmp_path / "fit.npz")
+        result.cate(), result.test("constant"), result.ate(scale="ratio")
+    assert "cannot draw" not in words(result)
+
+    for arm, name in enumerate(["control", "treated"]):
+        with pytest.warns(madml.OverlapWarning, match=f"the {name} arm.* near x = 0.[23]") as said:
+            result.potential_outcome(arm)
+        assert [warning.filename for warning in said] == [__file__]
+    for ask in (result.cate, result.plot, partial(result.test, "zero")):
+        with pytest.warns(madml.OverlapWarning, match="ratio of the two means"):
+            ask(scale="ratio")
+    for scale in ("ratio", "difference"):
+        page = result.report(tmp_path, scale=scale).read_text(encoding="utf-8")
+        assert ("cannot draw the mean outcome" in page) == (scale == "ratio")
+
+    mended = fit(data, basis=madml.BSpline(2, np.arange(0.1, 0.55, 0.04)))
+    with warnings.catch_warnings(action="error"):  # so the remedy works
+        mended.cate(scale="ratio")
