@@ -573,7 +573,9 @@ for name, (count, result) in {"Before": (knots, stiff), "After": (more_knots, fi
 # noise.
 #
 # madml's own scan also tries ramps and steps, and goes on until no shape passes. It gives up a knot
-# that would leave a term with fewer than 20 rows of an arm.
+# that would leave a term with fewer than 20 rows of an arm. And a shape that only just passes may
+# be noise. So unless the squared t-ratios add up to 16, madml keeps only that share of what the new
+# knots draw. Our hump is far past that.
 #
 # ## All seven steps in one call
 #

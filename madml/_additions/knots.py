@@ -23,7 +23,7 @@ from madml._second_stage.projection import Projection, inverse_gram
 
 # The squared t-ratio at which a shape gets knots, from the widest of the `WIDTHS` to the
 # narrowest. Narrow ones have more places to arise by chance, and chasing them adds more noise.
-# These are as lenient as they can be while a straight line's squared error rises by under 10%.
+# These are as lenient as they can be while a straight line's band stays nearly as narrow.
 SUGGESTIVE = (6.0, 8.0, 12.0, 16.0)
 # Each further `by` variable adds this to them, since a knot then brings several terms and not one.
 PER_VARIABLE = 2.0
