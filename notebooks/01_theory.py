@@ -369,7 +369,7 @@ def gaps_to_oracle(data: pd.DataFrame, method: str) -> dict:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The basis cannot draw")
         fit = madml.fit(data, **COLUMNS, basis=halves, method=method, penalty=PENALTY)
-    ours = fit.potential_outcome(1, at=0.75).iloc[0]
+        ours = fit.potential_outcome(1, at=0.75).iloc[0]
     gamma, alpha = LIMIT_OF[method]
     oracle = signal(data, expit(design(data) @ gamma), design(data) @ alpha)[data.x >= 0.5]
     gaps = {"mean": ours.estimate - oracle.mean(), "spread": ours.std_error / oracle.sem() - 1}

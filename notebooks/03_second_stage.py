@@ -106,10 +106,8 @@ _ = save_figure(figure, output_dir, "second_stage_bases")
 # $$
 
 # %%
-Z, P, P_grid = (
-    np.column_stack([np.ones(rows), X, Z1, Z2]),
-    *(bsplines(x, 2, knots) for x in (X, grid)),
-)
+Z = np.column_stack([np.ones(rows), X, Z1, Z2])
+P, P_grid = bsplines(X, 2, knots), bsplines(grid, 2, knots)
 
 
 def signal(p: np.ndarray, arm: np.ndarray) -> np.ndarray:
@@ -205,7 +203,8 @@ fit.ate(level).round(3)
 # %% [markdown]
 # ## A basis that goes negative
 #
-# The appendix offers two remedies. Weight the losses by shifted terms $p_j + c$, or by $G p$ for an
+# A term that is negative somewhere, as most polynomials are, cannot weight a loss. The paper's
+# appendix offers two remedies. Weight the losses by shifted terms $p_j + c$, or by $G p$ for an
 # invertible matrix $G$, and undo the change afterwards. If the basis spans a constant, a shift is
 # one such $G$. And undoing $G$ gives the very curve that we get by using $G p$ as the basis, so
 # madml does just that. The span is the same; only the first-stage weights differ.

@@ -76,7 +76,8 @@ summary.round(3)
 # %% [markdown]
 # Six rows of that table cannot be controls. `msmoke` counts the cigarettes, so it is positive
 # exactly for smokers; four generated terms are built on it or on the treatment; and `lbweight` says
-# whether the outcome is at most 2,500 g. We leave them out, and show below what they would do.
+# whether the outcome is at most 2,500 g. Such controls *leak* the treatment or the outcome into the
+# models. We leave them out, and show below what they would do.
 
 # %%
 RESTATED = ["bweight", "mbsmoke", "msmoke", "lbweight"]
@@ -97,7 +98,7 @@ print(len(CONTROLS), "controls")
 #
 # Its settings are unpenalised pilots, $c_0 = 2$, controls scaled to $[0, 1]$, propensities clipped
 # to $[0.01, 0.99]$, and fitted outcomes kept within 12.5% of the observed range beyond its ends.
-# [The first-stage notebook](02_first_stage.ipynb) explains pilots and $c_0$.
+# [The first-stage notebook](02_first_stage.ipynb) explains $c_0$ and the pilots.
 #
 # Each of its figures has one basis, and six fits: its own losses and the standard ones, at three
 # quantiles of the bootstrap. A lower quantile gives a lower penalty. Where the paper says "3 knots"
@@ -150,8 +151,8 @@ kept = kept.rename_axis(["basis", "method", "quantile", "pair"]).groupby(["metho
 kept.agg(mean="mean", largest="max", share_with_none=lambda count: (count == 0).mean()).round(2)
 
 # %% [markdown]
-# With $c_0 = 2$ the penalties are so high that, of 26 controls, no pair keeps more than two. Most
-# of the model-assisted pairs keep none. With next to nothing in the models, it hardly matters which
+# With $c_0 = 2$ the penalties are so high that, of 26 controls, no pair keeps more than two. Under
+# the paper's losses, most keep none. With next to nothing in the models, it hardly matters which
 # loss fitted them.
 #
 # ### Where a zero pilot has no solution

@@ -11,7 +11,9 @@
 #
 # Name your file and its columns in the parameters below, and run the notebook. It writes a
 # self-contained HTML report, the estimates as CSV and LaTeX, the figures as PDF and the fit itself
-# into `output_dir`. With no `data_file`, it uses the births.
+# into `output_dir`. With no `data_file`, it uses the births. That example has one more control than
+# [the quickstart](00_quickstart.ipynb), the father's age as it was published, so its numbers differ
+# a little.
 #
 # The `madml` command takes the same options and writes the same files, with no notebook:
 #
@@ -31,7 +33,7 @@
 # `"(educ + tenure + C(region))**2"`. [The manual](../docs/results.md) explains each file,
 # and [another page](../docs/questions.md) explains `instrument`, `screen` and `missing="keep"`.
 
-# %%
+# %% tags=["hide-input"]
 names_at_start = set(globals())
 
 # %% tags=["parameters"]
@@ -71,7 +73,7 @@ decimal = None
 # papermill only warns about a misspelt parameter. A silently ignored `-p clutser school` would
 # give wrong bands, so we stop instead.
 
-# %%
+# %% tags=["hide-input"]
 PARAMETERS = """data_file outcome treatment by controls output_dir treated control target groups
 weights cluster propensity missing learner method penalty degree knots level scale over contrast
 like instrument screen seed device sheet encoding decimal"""
@@ -97,8 +99,8 @@ fit
 
 # %% [markdown]
 # The fit can answer more questions here, or later from `madml.load` and the saved `fit.npz`. This
-# is its curve over all the data, as a difference. The pointwise interval holds at one value that
-# you chose beforehand. The band holds at all values at once, so use it for claims about shape.
+# is its curve, as a difference. The pointwise interval holds at one value that you chose
+# beforehand. The band holds at all values at once, so use it for claims about shape.
 
 # %%
 ax = fit.plot(level=level)

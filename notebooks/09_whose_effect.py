@@ -65,9 +65,8 @@ trial.ate(level).round()
 # %%
 survey = cps_mixtape.load_pandas().data
 observed = pd.concat([experiment[experiment.treat == 1], survey], ignore_index=True)
-observed.groupby("treat")[["age", "educ", "black", "marr", "re75", "re78"]].mean().astype(
-    float
-).round(2)
+traits = observed[["age", "educ", "black", "marr", "re75", "re78"]].astype(float)
+traits.groupby(observed.treat).mean().round(2)
 
 # %% [markdown]
 # Every trainee has men like him somewhere in the survey, so we can estimate what the trainees would
@@ -208,7 +207,7 @@ pd.DataFrame({name: fit.ate(level) for name, fit in pairs.items()}).T.round(3)
 large = pairs["large against none"]
 ax = large.plot(level=level, scale="ratio", over=(0, 4))
 ax.set(xlabel="Distance to the results centre (km)", ylabel="Share who came: large offer / none")
-ax.legend(loc="upper right")
+ax.legend(loc="lower right", ncols=3, fontsize="small", borderaxespad=1.2)
 figure_path = save_figure(ax.figure, output_dir, "whose_effect_ratio")
 large.ate(level, scale="ratio").round(2)
 

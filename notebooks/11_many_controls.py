@@ -80,7 +80,7 @@ baseline = people[NUMBERS + HISTORY].join(people[TWO_IS_MISSING].replace(2, np.n
 gaps = baseline.isna().loc[:, baseline.isna().any()]
 print(f"{len(baseline.columns) + len(CATEGORIES)} covariates.", end=" ")
 print(f"Only {(~gaps.any(axis=1)).sum()} of {len(people):,} rows have no gap.")
-gaps.sum().to_frame("gaps").T
+gaps.sum().to_frame("gaps")
 
 # %% [markdown]
 # So we fill each gap with its column's median, and add an *indicator* that is one where the gap

@@ -53,7 +53,7 @@ def describe_basis(sample: Sample, basis: Basis, free: bool) -> list[Message]:
             "sets, around the places where the effect seems to bend."
         )
     else:
-        text = "The data chose the knots: they called for none beyond those that their size sets."
+        text = "The data chose the knots: they called for no more than the sample's size sets."
     return [Message("basis", text)]
 
 

@@ -78,7 +78,7 @@ def test_the_papers_methods_gain_no_knots(method, start):
 
 @pytest.mark.parametrize(
     ("data", "widening", "said"),
-    [(HUMP, 1.1, "madml added"), (toy(3000), 1, "they called for none")],
+    [(HUMP, 1.1, "madml added"), (toy(3000), 1, "they called for no more")],
     ids=["hump", "line"],
 )
 def test_only_a_curve_that_gained_knots_is_widened(data, widening, said):
