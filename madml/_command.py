@@ -47,7 +47,7 @@ OPTIONS = {
         "decimal": ("MARK", 'the decimal mark, "." or ","'),
     },
     "the method": {
-        "learner": ("KIND", "auto adds learned controls where they predict better; none does not"),
+        "learner": ("KIND", "auto learns steps, bends and products of the controls; none does not"),
         "method": ("KIND", "refit, paper or dml"),
         "penalty": ("RULE", "the lassos' penalties, bootstrap or cross-validated"),
         "degree": ("N", "the degree of the B-splines; by default, the data choose the basis"),

@@ -99,12 +99,13 @@ def learn(sample: Sample, method: Method, context: Context) -> Selection:
     """Choose the controls to adjust for, and learn new ones. The paper's lassos pick their own."""
     selection = Selection(strong=np.arange(0), weak=np.arange(0))
     if method.repair is not None or sample.target == "overlap":
-        shapes = method.repair is not None and method.learner == "auto"
+        shapes = method.repair is not None and method.learner is not None
         sweep = method.repair is None or method.repair.sweep
         selection = select_controls(sample, shapes, sweep, context.report)
-    if method.own_learners:
+    if method.own_learners:  # beside the search, because whatever they miss would still confound
         learned, said = predict_out_of_fold(sample, method.learner, context.seed, context.report)
-        return replace(selection, learned=learned, messages=said)
+        messages = selection.messages + said
+        return replace(selection, learned=selection.learned + learned, messages=messages)
     return selection
 
 

@@ -486,8 +486,8 @@ summarise(nonlinear, by="cell")[SHOWN].round(3)
 # The band is at its level or above in all seven, and the ATE's interval covers at least 93% of the
 # time. The last table of this notebook shows what the learned controls buy.
 #
-# A learner of your own takes the place of the search for features. Here it is a sum of one spline
-# for each control.
+# A learner of your own adds its predictions to what the search finds. Here it is a sum of one
+# spline for each control.
 
 # %%
 models = RidgeCV(), LogisticRegression(C=0.1)

@@ -55,7 +55,7 @@ print(f"Trimmed on the outcome: {len(trimmed):,}")
 
 # %% [markdown]
 # The paper reports 4,107 rows out of 4,602, so this reading of its rule is close but not exact.
-# Below is its summary table, with the 11 terms that it generates, beside the published means.
+# Below is its summary table, with its 11 squares and products, beside the published means.
 
 # %% tags=["hide-input"]
 GENERATED = ["medu * fedu", "mage * fage", "mage**2", "mage * mmarried", "mage * medu"]
@@ -75,7 +75,7 @@ summary.round(3)
 
 # %% [markdown]
 # Six rows of that table cannot be controls. `msmoke` counts the cigarettes, so it is positive
-# exactly for smokers; four generated terms are built on it or on the treatment; and `lbweight` says
+# exactly for smokers; four of the products are built on it or on the treatment; and `lbweight` says
 # whether the outcome is at most 2,500 g. Such controls *leak* the treatment or the outcome into the
 # models. We leave them out, and show below what they would do.
 
@@ -181,7 +181,7 @@ implied.rename_axis("quantile").round()
 # %% [markdown]
 # Our averages are within a few grams of the raw difference between smokers and non-smokers, so
 # these settings barely adjust for the controls. They are near the first two published values. We
-# do not reproduce the jump to $-453$ g.
+# do not reproduce the third, a loss of 453 g.
 #
 # ## The analysis that we would publish
 #

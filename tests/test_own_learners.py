@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import fit, prepare, toy
+from helpers import fit, prepare, toy, words
+from scipy import stats
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from threadpoolctl import ThreadpoolController
 
 from madml._additions.learning.own_learners import cross_fit
@@ -59,6 +60,31 @@ def test_stacks_of_models_are_accepted():
     classifier = StackingClassifier([("only", LogisticRegression())], cv=2)
     ate = fit(DATA, learner=(regressor, classifier), weights="w").ate()
     assert ate.estimate == pytest.approx(1.5, abs=3 * ate.std_error)
+
+
+def test_a_confounder_that_the_learners_miss_is_still_found():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=2000)
+    d = rng.logistic(size=2000) < z**2 - 1
+    data = toy(2000).assign(z=z, d=d, y=d + z**2 + rng.normal(size=2000))
+    straight = fit(data, controls=["z"], learner=None).ate()
+    assert straight.lower > 1.5  # so a line in z does not remove the confounding
+    result = fit(data, controls=["z"], learner=(Ridge(), LogisticRegression()))
+    assert result.ate().estimate == pytest.approx(1, abs=3 * result.ate().std_error)
+    assert "Ridge predicted the outcome" in words(result) and "a curve" in words(result)
+
+
+def test_a_confounder_that_the_search_misses_is_left_to_the_learners():
+    rng = np.random.default_rng(0)
+    z = stats.zscore(rng.normal(size=2000))
+    wave = np.cos(40 * z)  # too fast for steps and bends
+    d = rng.logistic(size=2000) < 1.5 * wave
+    data = toy(2000).assign(z=z, d=d, y=d + wave + rng.normal(size=2000))
+    waves = FunctionTransformer(lambda controls: np.cos(40 * controls))
+    pair = [make_pipeline(waves, model) for model in (Ridge(), LogisticRegression())]
+    own = fit(data, controls=["z"], learner=pair).ate()
+    assert fit(data, controls=["z"]).ate().lower > 1.3
+    assert own.estimate == pytest.approx(1, abs=3 * own.std_error)
 
 
 class Network(BaseEstimator):
