@@ -11,6 +11,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import madml
 from madml._additions.learning.predictions import predict_out_of_fold
+from madml.simulation import DESIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning", "ignore::madml.DataWarning")
 seeds = st.integers(0, 10_000)
@@ -39,6 +40,17 @@ def test_a_change_of_one_part_in_ten_million_moves_nothing(discrete, seed):
     moved = data.copy()
     moved[columns] *= 1 + 1e-7 * np.random.default_rng(seed).normal(size=(600, len(columns)))
     assert_same(fit(moved), fit(data), 1e-4)
+
+
+@settings(max_examples=5)
+@given(seeds)
+def test_rounding_error_does_not_steer_a_long_search_among_few_controls(seed):
+    """The search then reaches candidates whose promise is zero but for the last digits."""
+    design = DESIGNS["Kang and Schafer"]
+    data, roles = design.draw(np.random.default_rng(seed)), design.arguments()
+    moved = data.assign(y=data.y * (1 + 1e-9 * np.random.default_rng(seed).normal(size=len(data))))
+    first, second = (madml.fit(table, **roles, progress=False).cate() for table in (data, moved))
+    assert ((first.estimate - second.estimate).abs() / first.std_error).max() < 1e-3
 
 
 @settings(max_examples=6)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madml._additions.learning.features import Feature, Variables
+from madml._additions.learning.features import TIE, Feature, Variables
 
 
 class Screen:
@@ -56,9 +56,14 @@ class Screen:
 
 
 def leading(promise: np.ndarray, count: int) -> Iterator[tuple[int, int]]:
-    """Yield the places of the largest entries. A slight tilt keeps rounding from breaking ties."""
+    """Yield the places of the largest squared t-ratios.
+
+    Rounding error must not order them, or the machine would choose what is learned. So a slight
+    tilt breaks ties, and those that are all but zero, as for a line that the model holds, are tied.
+    """
     steps = np.arange(promise.size) * 0.618034
-    order = -promise.ravel() * (1 + 1e-2 * (steps - np.floor(steps)))
+    settled = np.where(np.abs(promise) < TIE, TIE, promise)
+    order = -settled.ravel() * (1 + 1e-2 * (steps - np.floor(steps)))
     count = min(count, len(order))
     best = np.flatnonzero(order <= np.partition(order, count - 1)[count - 1])
     for place in best[np.argsort(order[best], kind="stable")[:count]]:

@@ -245,6 +245,7 @@ class Search:
         parents = np.array([self.variables.column(root) * self.root for root in self.roots])
         products = (parents * self.residual).astype(np.float32) @ self.variables.matrix[:-1].T
         promise = products**2 / (np.einsum("pn,pn->p", parents, parents)[:, None] + 1e-9)
+        promise /= self._noise(self.residual @ self.residual)
         for parent, variable in leading(promise, self.room + PATIENCE):
             yield self.roots[parent], variable
 
