@@ -354,10 +354,11 @@ pd.DataFrame(gradients).round(3)
 #
 # We can watch both. For the high-$X$ slice, we compare an estimate and its standard error with the
 # oracle's. In madml the paper's losses are `method="paper"`, and the standard ones `method="dml"`.
-# madml would warn that two flat slices cannot draw our sloping curve. We want only a slice's mean,
-# so we turn that warning off here.
+# madml would warn that flat slices cannot draw our sloping curve. We want only a slice's mean, so
+# we turn that warning off for the rest of this notebook.
 
 # %%
+warnings.filterwarnings("ignore", "The basis cannot draw")
 COLUMNS = {"outcome": "y", "treatment": "d", "by": "x", "controls": CONTROLS, "progress": False}
 PENALTY = madml.Bootstrap(pilot=0, draws=500)  # the paper's rule, which the next notebook explains
 LIMIT_OF = {"paper": limits["Calibrated for high X"], "dml": limits["Standard losses"]}
@@ -366,10 +367,8 @@ LIMIT_OF = {"paper": limits["Calibrated for high X"], "dml": limits["Standard lo
 # %%
 def gaps_to_oracle(data: pd.DataFrame, method: str) -> dict:
     halves = madml.BSpline(degree=0, knots=[0.5])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The basis cannot draw")
-        fit = madml.fit(data, **COLUMNS, basis=halves, method=method, penalty=PENALTY)
-        ours = fit.potential_outcome(1, at=0.75).iloc[0]
+    fit = madml.fit(data, **COLUMNS, basis=halves, method=method, penalty=PENALTY)
+    ours = fit.potential_outcome(1, at=0.75).iloc[0]
     gamma, alpha = LIMIT_OF[method]
     oracle = signal(data, expit(design(data) @ gamma), design(data) @ alpha)[data.x >= 0.5]
     gaps = {"mean": ours.estimate - oracle.mean(), "spread": ours.std_error / oracle.sem() - 1}

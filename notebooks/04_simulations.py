@@ -235,14 +235,15 @@ def set_ups(name: str) -> dict[str, tuple]:
 def walk_once(name: str, set_up: str, method: str, number: int) -> dict:
     design, rule = set_ups(name)[set_up]
     data, truth = design.draw(np.random.default_rng([seed, number])), design.truth()
+    at = truth.at.clip(data.x.min(), data.x.max())
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = madml.fit(data, **design.arguments(), method=method, penalty=rule, progress=False)
-    at = truth.at.clip(data.x.min(), data.x.max())
-    curve, wider = (fit.potential_outcome(1, at, level) for level in (0.95, 0.975))
+        warned = len(caught) > 0
+        curve, wider = (fit.potential_outcome(1, at, level) for level in (0.95, 0.975))
     error = curve.estimate - np.interp(at, truth.at, truth.curve)
     t = (error / curve.std_error).abs()
     labels = {"design": name, "set_up": set_up, "method": method, "replication": number}
-    scores = {"mean_error": error.mean(), "ise": (error**2).mean(), "warned": len(caught) > 0}
+    scores = {"mean_error": error.mean(), "ise": (error**2).mean(), "warned": warned}
     for key, band in {"corrected": curve, "printed": wider}.items():
         scores[key] = ((band.band_upper - band.estimate) / band.std_error).mean()
     return labels | scores | {"t_middle": t[len(t) // 2], "t_largest": t.max()}
