@@ -427,7 +427,7 @@ _ = save_figure(figure, output_dir, "simulations_curves")
 # %% [markdown]
 # With fixed knots the band is narrow and wrong, and on the hump it never holds the truth. A warning
 # alone would not do, since it appears reliably only when the bend is large. With chosen knots the
-# band is about twice as wide, and it covers. A straight line pays about 3% in width for that
+# band is about twice as wide, and it covers. A straight line pays about 2% in width for that
 # protection.
 #
 # The weakest case is "half a hump", a bend about as tall as the noise. Some samples do not show it,
@@ -464,7 +464,8 @@ for name, numbers in CONFOUNDERS.items():
 wide = pd.concat(wide, ignore_index=True)
 squared = (wide.ate - wide.cell.map(lambda name: DESIGNS[name].truth().ate)) ** 2
 errors = np.sqrt(squared.groupby([wide.cell, wide.method]).mean())
-summarise(wide, ["cell", "method"])[SHOWN].assign(ate_rmse=errors).sort_index().round(3)
+compared = summarise(wide, ["cell", "method"])[["failures", "imse", "ucov95", "ate_cov95", "width"]]
+compared.assign(ate_rmse=errors).sort_index().round(3)
 
 # %% [markdown]
 # Not knowing the confounders raises the ATE's error by under a tenth. The band and the ATE's
@@ -484,8 +485,10 @@ nonlinear = named_studies(NONLINEAR, own_replications)
 summarise(nonlinear, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# The band is at its level or above in all seven, and the ATE's interval covers at least 93% of the
-# time. The last table of this notebook shows what the learned controls buy.
+# In the first six, the band is above its level and the ATE's interval covers at least 93% of the
+# time. Kang and Schafer's outcome has so little noise that what the search misses still shows as
+# bias, and there the two cover 93% and 91%. The last table of this notebook shows what the learned
+# controls buy.
 #
 # A learner of your own adds its predictions to what the search finds. Here it is a sum of one
 # spline for each control.
@@ -497,9 +500,8 @@ additive = named_studies(["bends", "weights and clusters"], max(curve_replicatio
 summarise(additive, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# With weights and clusters the band covers. On "bends" it covers only 89% of the time, and the
-# ATE's interval 83%, where the default's search reaches its level. A learner of your own must fit
-# well: what it misses still confounds, and nothing warns of that.
+# Both bands cover. With 100 replications the Monte Carlo error is over two points, so these
+# figures are rough.
 #
 # ## Clusters, weights, groups, two variables and tests
 #
@@ -550,7 +552,7 @@ _ = save_figure(figure, output_dir, "simulations_extensions")
 # [The coverage page](../docs/coverage.md) has these figures as a table. The bars are 95% intervals
 # for the Monte Carlo error. A test shares its calibration with a band, so the test of "zero"
 # rejects exactly when the band leaves zero out. The bands err on the wide side, so the sizes are
-# near 3%.
+# 2% to 3%.
 #
 # ## Awkward variances
 #
@@ -587,7 +589,8 @@ questions = summarise(asked, by="cell")[SHOWN]
 questions.assign(true_average=[DESIGNS[name].truth().ate for name in QUESTIONS]).round(3)
 
 # %% [markdown]
-# Every band and every interval covers at least 95% of the time, whichever model is wrong.
+# Every band and every interval covers at least 95% of the time, whichever model is wrong. The one
+# failure is a ratio that madml refused because a mean might be zero, and it counts as a miss.
 #
 # ## What each step of the default buys
 #
@@ -627,6 +630,7 @@ worst = relative.imse.unstack()
 ablation = ablation.assign(largest_imse=worst.max(axis=1), on=worst.idxmax(axis=1))
 ablation.loc["refit", "on"] = ""
 print(f"{len(whole):,} samples of {whole.cell.nunique()} designs")
+ablation = ablation.astype({"largest_imse": float})
 ablation.loc[["refit", *VARIANTS]].rename(index={"refit": "The default"} | VARIANTS).round(3)
 
 # %% [markdown]
@@ -637,7 +641,7 @@ ablation.loc[["refit", *VARIANTS]].rename(index={"refit": "The default"} | VARIA
 #   over a tenth. It matters most where overlap is poor.
 # - **Held-out residuals** add five points to the band's coverage, and **Student's $t$** adds one.
 # - **The propensity** does not pay on these designs, where the search nearly always gets the
-#   outcome model right. A constant one covers as well, with 8% less squared error. We keep it
+#   outcome model right. A constant one covers as well, with a tenth less squared error. We keep it
 #   because it is the only protection when the outcome model is wrong in a way that the search
 #   cannot see.
 #

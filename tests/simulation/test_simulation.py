@@ -215,9 +215,9 @@ def test_the_readmes_coverage_is_the_stored_one():
     covered, readme = summarise(stored, by="cell").ucov95, (ROOT / "README.md").read_text("utf-8")
     paper, curves = covered.filter(like=", n = "), covered[list(CURVED_DESIGNS)]
     wide = covered[["200 rows, 600 controls", "fading confounders"]]
-    assert f"| {paper.min():.2f} to {paper.max():.2f} |" in readme
+    for row, cells in [("S1 to S3", paper), ("at most 250 rows", wide)]:
+        assert f"{row} | The true curve | {cells.min():.2f} to {cells.max():.2f} |" in readme
     assert f"| {curves.mean():.2f} on average, and {curves.min():.2f} at worst |" in readme
-    assert all(f"| {value:.2f} |" in readme for value in wide)
 
 
 def test_the_figures_in_the_docs_are_the_stored_ones():
