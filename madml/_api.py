@@ -91,7 +91,7 @@ def fit(
         progress: Show a bar once the fit has run for a few seconds.
         learner: "auto" lets "refit" learn the steps, bends and products that straight lines in the
             controls would miss. None uses the listed controls alone. A scikit-learn regressor and
-            classifier, as a pair, are cross-fitted, and their predictions join the controls too.
+            classifier, as a pair, are cross-fitted and used in place of that search.
         target: Whose effect: "all", "treated", "control" or "overlap".
         control: With `treated`, picks two arms of a treatment that has more.
         propensity: A column, or a number, of known chances of treatment, as in an experiment.

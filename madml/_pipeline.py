@@ -20,7 +20,7 @@ from madml._additions.misfit import Evidence, lack_of_fit, lack_of_fit_in_arm
 from madml._additions.overlap_target import tilt_to_overlap
 from madml._additions.propensity import adjusted_controls, fit_propensity
 from madml._additions.refit import Refit
-from madml._additions.wording import compare_with_listed, describe_basis
+from madml._additions.wording import compare_with_listed, compare_with_search, describe_basis
 from madml._first_stage.aipw import Clipping, as_array, lasso_signals
 from madml._first_stage.lassos import FirstStage, Nuisances
 from madml._first_stage.models import Report, Tasks
@@ -79,7 +79,11 @@ def estimate(
         record = record.with_messages(*selections[0].messages, *about_instrument(record))
     if compare and selections[0].learned and sample.took is None:
         listed = estimate(sample, replace(method, learner=None), context)
-        return record.with_messages(*compare_with_listed(listed.average, record.average))
+        record = record.with_messages(*compare_with_listed(listed.average, record.average))
+        if method.own_learners and method.repair is not None:
+            searched = estimate(sample, replace(method, learner="auto"), context)
+            said = compare_with_search(searched.average, record.average, sample.units)
+            record = record.with_messages(*said)
     return record
 
 
@@ -99,13 +103,12 @@ def learn(sample: Sample, method: Method, context: Context) -> Selection:
     """Choose the controls to adjust for, and learn new ones. The paper's lassos pick their own."""
     selection = Selection(strong=np.arange(0), weak=np.arange(0))
     if method.repair is not None or sample.target == "overlap":
-        shapes = method.repair is not None and method.learner is not None
+        shapes = method.repair is not None and method.learner == "auto"
         sweep = method.repair is None or method.repair.sweep
         selection = select_controls(sample, shapes, sweep, context.report)
-    if method.own_learners:  # beside the search, because whatever they miss would still confound
+    if method.own_learners:
         learned, said = predict_out_of_fold(sample, method.learner, context.seed, context.report)
-        messages = selection.messages + said
-        return replace(selection, learned=selection.learned + learned, messages=messages)
+        return replace(selection, learned=learned, messages=said)
     return selection
 
 

@@ -490,8 +490,8 @@ summarise(nonlinear, by="cell")[SHOWN].round(3)
 # bias, and there the two cover 93% and 91%. The last table of this notebook shows what the learned
 # controls buy.
 #
-# A learner of your own adds its predictions to what the search finds. Here it is a sum of one
-# spline for each control.
+# A learner of your own takes the place of the search for features. Here it is a sum of one spline
+# for each control.
 
 # %%
 models = RidgeCV(), LogisticRegression(C=0.1)
@@ -500,8 +500,11 @@ additive = named_studies(["bends", "weights and clusters"], max(curve_replicatio
 summarise(additive, by="cell")[SHOWN].round(3)
 
 # %% [markdown]
-# Both bands cover. With 100 replications the Monte Carlo error is over two points, so these
-# figures are rough.
+# With weights and clusters the band covers. On "bends" it covers only 88% of the time, and the
+# ATE's interval 83%, where the default's search reaches its level. A learner of your own must fit
+# well, because what it misses still confounds. So madml compares its answer with that of the
+# search, and warns if they clearly differ. It does so in 92 of the 100 samples of "bends", and in 5
+# of the others.
 #
 # ## Clusters, weights, groups, two variables and tests
 #

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import torch
 from helpers import fit, prepare, toy, words
-from scipy import stats
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from threadpoolctl import ThreadpoolController
 
+import madml
 from madml._additions.learning.own_learners import cross_fit
 
 DATA = toy().assign(w=np.random.default_rng(1).uniform(0.2, 3, 400))
@@ -62,29 +62,19 @@ def test_stacks_of_models_are_accepted():
     assert ate.estimate == pytest.approx(1.5, abs=3 * ate.std_error)
 
 
-def test_a_confounder_that_the_learners_miss_is_still_found():
+def test_learners_that_miss_a_confounder_draw_a_warning_and_sound_ones_do_not():
     rng = np.random.default_rng(0)
     z = rng.normal(size=2000)
     d = rng.logistic(size=2000) < z**2 - 1
     data = toy(2000).assign(z=z, d=d, y=d + z**2 + rng.normal(size=2000))
-    straight = fit(data, controls=["z"], learner=None).ate()
-    assert straight.lower > 1.5  # so a line in z does not remove the confounding
-    result = fit(data, controls=["z"], learner=(Ridge(), LogisticRegression()))
+    straight = Ridge(), LogisticRegression()
+    with pytest.warns(madml.OverlapWarning, match="Your learners give an average effect"):
+        assert fit(data, controls=["z"], learner=straight).ate().lower > 1.5  # and the truth is 1
+
+    curved = [make_pipeline(PolynomialFeatures(), model) for model in straight]
+    result = fit(data, controls=["z"], learner=curved)
     assert result.ate().estimate == pytest.approx(1, abs=3 * result.ate().std_error)
-    assert "Ridge predicted the outcome" in words(result) and "a curve" in words(result)
-
-
-def test_a_confounder_that_the_search_misses_is_left_to_the_learners():
-    rng = np.random.default_rng(0)
-    z = stats.zscore(rng.normal(size=2000))
-    wave = np.cos(40 * z)  # too fast for steps and bends
-    d = rng.logistic(size=2000) < 1.5 * wave
-    data = toy(2000).assign(z=z, d=d, y=d + wave + rng.normal(size=2000))
-    waves = FunctionTransformer(lambda controls: np.cos(40 * controls))
-    pair = [make_pipeline(waves, model) for model in (Ridge(), LogisticRegression())]
-    own = fit(data, controls=["z"], learner=pair).ate()
-    assert fit(data, controls=["z"]).ate().lower > 1.3
-    assert own.estimate == pytest.approx(1, abs=3 * own.std_error)
+    assert "Your learners give" not in words(result)
 
 
 class Network(BaseEstimator):

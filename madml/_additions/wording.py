@@ -12,6 +12,7 @@ from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection
 
 NOTABLE_INFLATION = 1.5  # of a standard error
+DISAGREEMENT = 2.0  # standard errors of the difference between two estimates
 
 
 def describe_search(role: str, search: Search, sample: Sample) -> Message:
@@ -74,6 +75,20 @@ def compare_with_listed(listed: Projection, learned: Projection) -> list[Message
     )
     is_inflated = error_after > NOTABLE_INFLATION * error_before
     return [Message("learned", moved), *([Message("overlap", inflated)] if is_inflated else [])]
+
+
+def compare_with_search(searched: Projection, own: Projection, units: int) -> list[Message]:
+    """Warn if a user's learners and the search disagree by more than chance, by Hausman's test."""
+    noise = np.linalg.norm(own.influence[:, :units] - searched.influence[:, :units])
+    if abs(own.coef[0] - searched.coef[0]) <= DISAGREEMENT * noise:
+        return []
+    text = (
+        f"Your learners give an average effect of {_figures(own.coef[0])}, and madml's own search "
+        f"gives {_figures(searched.coef[0])}. They differ by more than chance would explain, so "
+        "one of the two misses some confounding, and its band may miss the true effect. Unless you "
+        "know that your learners fit better, leave learner= out."
+    )
+    return [Message("overlap", text)]
 
 
 def _figures(value: float) -> str:

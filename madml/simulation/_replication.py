@@ -75,7 +75,9 @@ def replicate(design: Design, methods: Methods, seed: int, number: int) -> Repli
                 sample, shared = _prepare_once(prepared, data, settings)
                 # Left to choose, every worker would open a CUDA context and fill the GPU's memory.
                 context = Context(fit_seed, choose_device(settings.get("device") or "cpu"))
-                record = estimate(sample, Method(**choice), context, shared=shared)
+                method = Method(**choice)
+                checked = method.own_learners  # a comparison is what warns of a poor learner
+                record = estimate(sample, method, context, compare=checked, shared=shared)
                 row[:] = (_score_ratio if ratio else _score)(record, truth)
             except FAILURES as error:
                 failures[name] = f"{type(error).__name__}: {error}"
