@@ -589,7 +589,7 @@ summarise(awkward, by="cell")[SHOWN].assign(std_error_over_spread=ratio).round(3
 QUESTIONS = [name for name in DESIGNS if ", wrong " in name]
 asked = named_studies(QUESTIONS, own_replications)
 questions = summarise(asked, by="cell")[SHOWN]
-questions.assign(true_average=[DESIGNS[name].truth().ate for name in QUESTIONS]).round(3)
+questions.assign(truth=[DESIGNS[name].truth().ate for name in QUESTIONS]).round(3)
 
 # %% [markdown]
 # Every band and every interval covers at least 95% of the time, whichever model is wrong. The one

@@ -28,7 +28,7 @@ folder = None  # of ACIC data sets; it needs rerun
 seed = 0
 output_dir = "output/real_data"
 
-# %%
+# %% tags=["hide-input"]
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -245,7 +245,7 @@ for ax, (name, part) in zip(axes, everyone.groupby("method", sort=False)):
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set(title=name)
 axes[0].set_ylabel("Data set")
-axes[0].legend(loc="lower left")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
 figure.supxlabel("Error of the ATE, with its 95% interval (outcome standard deviations)", size=10)
 _ = save_figure(figure, output_dir, "real_data_errors")
 
