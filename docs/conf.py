@@ -15,7 +15,7 @@ NOTEBOOKS = "notebooks/[0-9]*.ipynb"
 MANUAL = ["docs/*.md", "data/README.md"]
 # A cell that holds nothing but imports, and perhaps the call that sets the notebooks' look.
 SET_UP = re.compile(r"((import .*|from \S+ import (\([^)]*\)|[^(\n]*)|use_style\(\))?\n)+")
-WORDY = 60  # characters in a cell, above which a table is too wide for a phone
+WORDY = 45  # characters in a cell, above which a table is too wide for a phone
 
 project = html_title = "madml"
 root_doc = "README"
@@ -94,7 +94,7 @@ def mark_wordy_tables(app: Sphinx, page: nodes.document) -> None:
         header, *rows = table.findall(nodes.row)
         if any(len(cell.astext()) > WORDY for row in rows for cell in row):
             table["classes"].append("wordy")
-            for row in rows if len(header) > 2 else []:  # two columns explain themselves
+            for row in rows if len(header) > 2 else []:  # the heading is enough for two columns
                 for name, cell in zip(header[1:], row[1:]):
                     if name.astext() and cell.astext():
                         label = nodes.inline(text=f"{name.astext()}: ", classes=["column-name"])

@@ -534,7 +534,7 @@ for name, (s, d, n) in {"This example": (2, 6, rows), "The paper's design": (6, 
 #
 # ## Exercises
 #
-# 1. Show that $E[Y(\pi, m) \mid Z] - m^\star = (\pi^\star / \pi - 1)(m^\star - m)$. Use it to
+# 1. Show that $E[Y(\pi, m) \mid Z] - m^\star$ is $(\pi^\star / \pi - 1)(m^\star - m)$. Use it to
 #    predict the mean gap between the squares and the line in the first figure.
 # 2. Our example has a wrong outcome model. Suppose instead that the outcome model is right, and
 #    that the propensity is wrongly taken to be one half. Which line of the orthogonality equations
