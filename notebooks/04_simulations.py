@@ -503,8 +503,8 @@ summarise(additive, by="cell")[SHOWN].round(3)
 # With weights and clusters the band covers. On "bends" it covers only 88% of the time, and the
 # ATE's interval 83%, where the default's search reaches its level. A learner of your own must fit
 # well, because what it misses still confounds. So madml compares its answer with that of the
-# search, and warns if they clearly differ. It does so in 92 of the 100 samples of "bends", and in 5
-# of the others.
+# search, and warns if they clearly differ. A fit warns, for this or another reason, in 92 of the
+# 100 samples of "bends", and in 5 of the 100 with weights and clusters.
 #
 # ## Clusters, weights, groups, two variables and tests
 #

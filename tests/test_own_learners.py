@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import fit, prepare, toy, words
+from scipy import stats
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 from threadpoolctl import ThreadpoolController
 
 import madml
@@ -75,6 +76,20 @@ def test_learners_that_miss_a_confounder_draw_a_warning_and_sound_ones_do_not():
     result = fit(data, controls=["z"], learner=curved)
     assert result.ate().estimate == pytest.approx(1, abs=3 * result.ate().std_error)
     assert "Your learners give" not in words(result)
+
+
+def test_a_confounder_that_the_search_misses_is_left_to_the_learners():
+    rng = np.random.default_rng(0)
+    z = stats.zscore(rng.normal(size=2000))
+    wave = np.cos(40 * z)  # too fast for steps and bends
+    d = rng.logistic(size=2000) < 1.5 * wave
+    data = toy(2000).assign(z=z, d=d, y=d + wave + rng.normal(size=2000))
+    waves = FunctionTransformer(lambda controls: np.cos(40 * controls))
+    pair = [make_pipeline(waves, model) for model in (Ridge(), LogisticRegression())]
+    with pytest.warns(madml.OverlapWarning, match="one of the two misses some confounding"):
+        own = fit(data, controls=["z"], learner=pair).ate()
+    assert fit(data, controls=["z"]).ate().lower > 1.3
+    assert own.estimate == pytest.approx(1, abs=3 * own.std_error)
 
 
 class Network(BaseEstimator):

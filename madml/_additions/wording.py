@@ -79,6 +79,7 @@ def compare_with_listed(listed: Projection, learned: Projection) -> list[Message
 
 def compare_with_search(searched: Projection, own: Projection, units: int) -> list[Message]:
     """Warn if a user's learners and the search disagree by more than chance, by Hausman's test."""
+    # Later columns only widen the bands, and the two fits need not have the same ones.
     noise = np.linalg.norm(own.influence[:, :units] - searched.influence[:, :units])
     if abs(own.coef[0] - searched.coef[0]) <= DISAGREEMENT * noise:
         return []
