@@ -652,16 +652,16 @@ _ = save_figure(figure, output_dir, "simulations_curves")
 # | --- | --- | --- |
 # | Schooling | Years from 8 to 18, heaped at 12 and 16, with a step of 0.35 at each | 8,000 |
 # | Three degrees | Years from 6 to 18, heaped at 9, 12 and 15, with a step of 0.3 at each | 8,000 |
+# | Leaving age | From 14 to 24, heaped at 16, 18 and 21. A line, with steps at 16 and 21 | 6,000 |
 # | Scale | Seven equally common points, with an effect of 0.9 at the middle one alone | 1,500 |
 # | Heaped scale | From 0 to 10. The effect is a line, with a dip at the commonest answer | 3,000 |
+# | Nine points | A scale on which the effect is 0.5 above the midpoint, and else zero | 2,500 |
 # | Slanted edge | A steep rise across the diagonal of two uniform variables | 5,000 |
 # | Slanted ridge | A ridge along the other diagonal | 5,000 |
 # | Noisy tail | Log-normal, with noise whose standard deviation is $0.3 + 0.5 x$ | 2,000 |
 #
-# "Three degrees", "heaped scale" and "slanted ridge" were not used to tune the method. The first
-# has the faintest steps. A sample that does not show them keeps a smooth curve, whose band can miss
-# with no warning. The two lines and the plane show what the protection costs where it is not
-# needed.
+# "Leaving age", "nine points" and "slanted ridge" were made after the method was tuned. The two
+# lines and the plane show what the protection costs where it is not needed.
 
 
 # %% tags=["hide-input"]
@@ -704,15 +704,19 @@ class AwkwardBy:
 SCHOOLING = (whole_numbers(8, 1, 1, 1, 1, 7, 1, 1, 1, 4, 1, 1),)
 DEGREES = (whole_numbers(6, 1, 1, 1, 5, 1, 1, 9, 2, 2, 5, 1, 2, 1),)
 SCALE, HEAPED = (whole_numbers(1, *[1] * 7),), (whole_numbers(0, 2, 1, 1, 2, 2, 5, 2, 3, 3, 1, 2),)
+LEAVING = (whole_numbers(14, 1, 2, 8, 2, 7, 1, 1, 5, 2, 1, 1),)
+NINE = (whole_numbers(1, 1, 2, 2, 3, 5, 3, 4, 2, 1),)
 SQUARE, WITH_AGES = (np.asarray, np.asarray), (np.asarray, lambda share: 18 + 62 * share)
 LOG_NORMAL = (lambda share: np.exp(ndtri(share)),)
 AWKWARD_BY = {
     "schooling": AwkwardBy(8000, SCHOOLING, lambda x: 0.35 * np.digitize(x, [12, 16])),
     "schooling, a line": AwkwardBy(8000, SCHOOLING, lambda x: 0.07 * (x - 8)),
     "three degrees": AwkwardBy(8000, DEGREES, lambda x: 0.3 * np.digitize(x, [9, 12, 15])),
+    "leaving age": AwkwardBy(6000, LEAVING, lambda x: 0.03 * x + 0.35 * np.digitize(x, [16, 21])),
     "scale": AwkwardBy(1500, SCALE, lambda x: 0.9 * (x == 4)),
     "scale, a line": AwkwardBy(1500, SCALE, lambda x: 0.15 * x),
     "heaped scale": AwkwardBy(3000, HEAPED, lambda x: 0.08 * x - 0.6 * (x == 5)),
+    "nine points": AwkwardBy(2500, NINE, lambda x: 0.5 * (x > 5)),
     "slanted edge": AwkwardBy(5000, SQUARE, lambda x, w: 1.5 * expit(15 * (x - w))),
     "slanted plane": AwkwardBy(5000, SQUARE, lambda x, w: 0.75 * (1 + x - w)),
     "slanted ridge": AwkwardBy(5000, WITH_AGES, lambda x, w: np.exp(-25 * (x + w / 90 - 1) ** 2)),

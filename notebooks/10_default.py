@@ -695,7 +695,8 @@ for name, (count, result) in {"Before": (knots, stiff), "After": (more_knots, fi
 # madml's own scan also tries ramps and steps, and goes on until no shape passes. With two `by`
 # variables it looks along the diagonals too. It gives up a knot that would leave a term with fewer
 # than 20 effective rows of an arm. A variable with few values, such as years of schooling, gets a
-# term for each value if it bends. And a row far out in a tail of $X$ has its influence enlarged.
+# term for each value at a hint of a step, and the steps are then shrunk as far as they are in
+# doubt. And a row far out in a tail of $X$ has its influence enlarged.
 #
 # ## All seven steps in one call
 #

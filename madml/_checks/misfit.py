@@ -29,6 +29,7 @@ WIDTHS = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
 BEYOND_DOUBT = 16.0
 # To be given knots, a wider shape needs less: the threshold falls as this power of its width.
 LENIENCE = 0.55
+HINT = 0.6  # the share of that which gives each of a few values a term, since those are shrunk
 MAX_SHAPES = 30  # in one scan; it bounds the time when there is almost no noise
 
 
@@ -63,6 +64,7 @@ class Bend(NamedTuple):
     centre: float
     width: float
     squared_ratio: float
+    needed: float  # its threshold, before any allowance for the number of views
     among: str  # the rows that show it, in words; empty if that is all of them
     slanted: bool  # it crosses a second variable, and so touches the whole range of this one
 
@@ -153,10 +155,15 @@ def _clearest_misses(basis: Basis, pseudo: PseudoOutcomes) -> str:
     return " and ".join(places)
 
 
-def scan(basis: Basis, pseudo: PseudoOutcomes, lenient: bool = False) -> dict[int, Scan]:
+def has_few_values(edges: np.ndarray, terms: int) -> bool:
+    """Say whether a spline of so many terms saves little beside a term for each value."""
+    return len(edges) <= min(2 * terms, CELLS / 2)
+
+
+def scan(basis: Basis, pseudo: PseudoOutcomes, start: Basis | None = None) -> dict[int, Scan]:
     """Return the bends that the basis misses, by the position of each numeric variable.
 
-    They are beyond doubt or, if `lenient`, at least suggestive enough to be given knots.
+    They are beyond doubt or, given a `start`, at least suggestive enough to add terms to it.
     """
     numeric = [index for index, axis in enumerate(basis.axes) if isinstance(axis, Spline)]
     if not numeric:
@@ -166,19 +173,21 @@ def scan(basis: Basis, pseudo: PseudoOutcomes, lenient: bool = False) -> dict[in
     views = [view for index in numeric for view in _views(basis, pseudo.points, edges, index)]
     # A normal tail falls as exp(-t^2 / 2), so a charge of 2 keeps the chance of a false find as in
     # one view. Knots pay more, since with several variables each one brings several terms.
-    allowance = (3 if lenient else 2) * math.log(len(views))
+    allowance = (3 if start else 2) * math.log(len(views))
     scans = {index: Scan(edges[index], []) for index in numeric}
     for view in views:
         shapes = _shapes(view.places)
         # A narrow shape has more places to arise by chance, and chasing it adds more noise. But
         # none is narrower than a cell, and so a variable with few values has low thresholds.
         width = np.maximum(shapes.width, max(1 / view.places, WIDTHS[-1]))
-        needed = BEYOND_DOUBT * (WIDTHS[-1] / width) ** (LENIENCE if lenient else 0) + allowance
+        needed = BEYOND_DOUBT * (WIDTHS[-1] / width) ** (LENIENCE if start else 0)
+        if start and not view.slanted:
+            needed *= HINT ** has_few_values(edges[view.along], start.axes[view.along].size + 1)
         arrays = residuals, pseudo.weight, pseudo.cluster, view.cell
         rows = _Rows(*(array[view.rows] for array in arrays))
         scans[view.along].bends.extend(
-            Bend(shapes.centre[shape], shapes.width[shape], ratio, view.among, view.slanted)
-            for shape, ratio in _select(rows, view, needed)
+            Bend(shapes.centre[j], shapes.width[j], ratio, needed[j], view.among, view.slanted)
+            for j, ratio in _select(rows, view, needed + allowance)
         )
     return scans
 

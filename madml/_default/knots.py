@@ -3,10 +3,15 @@
 The knots that minimise the error leave a bias about as large as the noise, and a band allows for
 noise alone. So every departure from a quadratic that the signals suggest gets more knots than it
 takes to draw it. They go only around that bend, which makes a false alarm cheap.
+
+A variable with few values gets a term for each instead. There a false alarm is made cheap by
+shrinking the effect back towards the smooth curve, as far as the evidence is weak.
 """
 
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +19,10 @@ from madml._basis.basis import Basis, Spline
 from madml._basis.by_variables import COMFORTABLE_ROWS, rows_under
 from madml._basis.choices import bsplines
 from madml._basis.terms import Terms
-from madml._checks.misfit import BEYOND_DOUBT, CELLS, WIDTHS, PseudoOutcomes, Scan, scan
+from madml._checks import misfit
+from madml._checks.misfit import BEYOND_DOUBT, WIDTHS, Bend, PseudoOutcomes, Scan, scan
 from madml._errors import MAX_TERMS
+from madml._sample.sample import Sample, target_weight
 
 # In standard deviations of a shape: how far its knots reach to each side, a little past where a
 # bump ends, and how far apart they are when its t-ratio is 3.
@@ -29,14 +36,14 @@ MAX_INFLATION = 1e4
 WIDENING = 1.05
 
 
-def choose_knots(start: Basis, pseudo: PseudoOutcomes) -> tuple[Basis, float]:
-    """Return the default basis with the knots that the signals call for, and the widening.
+def choose_knots(start: Basis, pseudo: PseudoOutcomes) -> tuple[Basis, list[Bend]]:
+    """Return the default basis with the knots that the signals call for, and their bends.
 
     If they call for none, the basis is `start` itself.
     """
     # A bend that the default knots half draw leaves little in their residuals, and yet biases
     # the curve. Against a quadratic all of it shows.
-    scans = scan(without_knots(start), pseudo, lenient=True)
+    scans = scan(without_knots(start), pseudo, start)
     share = 1.0  # of the knots that are wanted, cut until the terms are within their limit
     while True:
         axes = (
@@ -46,8 +53,32 @@ def choose_knots(start: Basis, pseudo: PseudoOutcomes) -> tuple[Basis, float]:
         if (wanted := Basis(tuple(axes))).size <= max(MAX_TERMS, start.size):
             break
         share *= 0.9
-    bends = any(found.strongest > BEYOND_DOUBT / 2 for found in scans.values())
-    return _shed_knots(start, wanted, pseudo), WIDENING if bends else 1.0
+    return _shed_knots(start, wanted, pseudo), [x for found in scans.values() for x in found.bends]
+
+
+def widening(bends: list[Bend]) -> float:
+    return WIDENING if any(bend.squared_ratio > BEYOND_DOUBT / 2 for bend in bends) else 1.0
+
+
+def doubtful_steps(start: Basis, sample: Sample, bends: list[Bend]) -> np.ndarray | None:
+    """Return maps (2, k, k) to what an effect should give up of its coefficients and its influence.
+
+    What a term for each value adds to the smooth curve is taken as random. If a share s of it is
+    signal, its posterior has s times its estimate, and s times its variance. With no such terms,
+    return None.
+    """
+    smooth: Any = (
+        old.evaluate(new.knots)
+        if isinstance(old, Spline) and isinstance(new, Spline) and old.degree > new.degree
+        else np.eye(new.size)
+        for old, new in zip(start.axes, sample.by.basis.axes)
+    )
+    if len(span := reduce(np.kron, smooth, np.eye(1))) <= len(span.T):
+        return None
+    gram = sample.by.terms.gram(target_weight(sample))
+    steps = np.eye(len(span)) - span @ np.linalg.pinv(span.T @ gram @ span) @ span.T @ gram
+    signal = max(0, *(1 - bend.needed / bend.squared_ratio for bend in bends))
+    return np.multiply.outer([1 - signal, 1 - np.sqrt(signal)], steps)
 
 
 def without_knots(basis: Basis) -> Basis:
@@ -62,12 +93,15 @@ def _moved(axis: Spline, knots: np.ndarray) -> Spline:
 
 def _refine(axis: Spline, found: Scan, share: float) -> Spline:
     """Add this share of the knots that the bends want, or else give each value a term."""
+    if not found.bends:
+        return axis
     tail = _tail_knots(found)
     knots = np.union1d(_place(axis.knots, found, share), tail[: round(share * len(tail))])
     finer = _moved(axis, knots)
     # With few values, a spline that has a term for every second one saves little and can still
     # miss a step. Straight lines between the values miss nothing.
-    if finer.size > axis.size and len(found.edges) <= min(2 * finer.size, CELLS / 2):
+    size = max(finer.size, axis.size + (share == 1))
+    if size > axis.size and misfit.has_few_values(found.edges, size):
         return bsplines(axis.name, 1, found.edges, axis.dates)
     return finer
 

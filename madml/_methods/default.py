@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from madml._checks.misfit import PseudoOutcomes
-from madml._default.knots import choose_knots, without_knots
+import numpy as np
+
+from madml._basis.basis import Basis
+from madml._checks.misfit import Bend, PseudoOutcomes
+from madml._default import knots
 from madml._default.refit import Refit
 from madml._default.selection import Selection, select_controls
 from madml._default.steps import Repair
@@ -44,7 +47,7 @@ class Default(Method):
             if sample.by.given or self.rule is None:
                 raise
             # The lassos only nominate controls, so knots that madml chose must not stop them.
-            plain = sample.with_basis(without_knots(sample.by.basis))
+            plain = sample.with_basis(knots.without_knots(sample.by.basis))
             chosen = context.lassos(plain, True, self.rule).chosen
             lassos, learned = None, learned.with_strong(chosen.nonzero()[:, 0].cpu().numpy())
         device, report = context.device, context.report
@@ -52,23 +55,31 @@ class Default(Method):
 
     def settle_basis(self, sample: Sample, found: Sequence[PseudoOutcomes]) -> Settled:
         """Add the knots that the pseudo-outcomes call for, unless the user gave the basis."""
-        basis, widening = sample.by.basis, 1.0
+        start, basis, bends = sample.by.basis, sample.by.basis, []
         for pseudo in () if sample.by.given else found:
-            basis, wanted = choose_knots(basis, pseudo)
-            widening = max(widening, wanted)
-        settled = sample if basis is sample.by.basis else sample.with_basis(basis)
-        return Settled(settled, not sample.by.given, partial(self._widen, settled, widening))
+            basis, seen = knots.choose_knots(basis, pseudo)
+            bends += seen
+        settled = sample if basis is start else sample.with_basis(basis)
+        return Settled(settled, not sample.by.given, partial(self._allow, start, settled, bends))
 
-    def _widen(self, sample: Sample, widening: float, record: Record) -> Record:
-        """Allow for far rows and for fainter bends. Neither matters to an average."""
+    def _allow(self, start: Basis, sample: Sample, bends: list[Bend], record: Record) -> Record:
+        """Allow for far rows, fainter bends and doubtful steps. None matters to an average."""
+        same, widening = np.eye(record.basis.size), knots.widening(bends)
 
         def widened(curve: Projection) -> Projection:
             if self.steps.correct:
                 curve = hold_out_far_rows(sample, curve, sample.by.terms)
-            return curve if widening == 1 else curve.inflated(widening)
+            return curve if widening == 1 else curve.mapped(same, widening * same)
 
         arms = widened(record.arms[0]), widened(record.arms[1])
         take_up = record.take_up and widened(record.take_up)
+        if (doubt := knots.doubtful_steps(start, sample, bends)) is not None:
+            # Each arm gives up half, so that a step which both share stays in their own curves.
+            effect = arms[1] - arms[0]
+            arms = arms[0] - effect.mapped(*-doubt / 2), arms[1] - effect.mapped(*doubt / 2)
+            take_up = take_up and take_up.mapped(*same - doubt)
+            text = "Doubtful steps between values were shrunk towards a smooth curve."
+            record = record.with_messages(Message("basis", text))
         line = record.trend and trend(sample, record.effect, self.steps.correct)[0]
         return replace(record, arms=arms, take_up=take_up, trend=line)
 

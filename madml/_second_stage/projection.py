@@ -55,11 +55,12 @@ class Projection:
             return Projection(coef, lambda rows, *totals: second(-rows, first(rows, *totals)))
         return Projection(coef, self.influence - other.influence)
 
-    def inflated(self, factor: float) -> "Projection":
-        """Return the same coefficients with `factor` times the standard errors."""
-        if deferred := self.deferred:
-            return Projection(self.coef, lambda rows, *totals: deferred(factor * rows, *totals))
-        return Projection(self.coef, factor * self.influence)
+    def mapped(self, on_coef: np.ndarray, on_errors: np.ndarray) -> "Projection":
+        """Apply one matrix (k, k) to the coefficients, and another to their influence."""
+        coef, deferred = on_coef @ self.coef, self.deferred
+        if deferred:
+            return Projection(coef, lambda rows, *totals: deferred(rows @ on_errors, *totals))
+        return Projection(coef, on_errors @ self.influence)
 
     def widened(self, columns: np.ndarray) -> "Projection":
         """Return the same coefficients with further columns (k, any number) of influence."""

@@ -165,15 +165,6 @@ def test_few_values_each_get_a_term_if_the_effect_is_not_smooth(values, effect):
     np.testing.assert_array_equal(basis.evaluate(np.c_[np.unique(x)]), np.eye(values))
 
 
-def test_a_line_in_few_values_mostly_keeps_its_basis():
-    kept = 0
-    for rng in map(np.random.default_rng, range(100)):
-        x = 1.0 * rng.integers(11, size=1000)
-        start, evidence = sample(x, x + rng.normal(size=1000))
-        kept += choose_knots(start, evidence) is start
-    assert kept >= 65
-
-
 def test_a_rare_value_gets_no_term_of_its_own():
     rng = np.random.default_rng(0)
     x = 1.0 * rng.choice(8, 3000, p=[0.2, 0.2, 0.005, 0.2, 0.1, 0.1, 0.1, 0.095])
