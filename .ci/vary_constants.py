@@ -54,6 +54,7 @@ CONSTANTS = {
     "MOST_PRODUCTS": Constant(FEATURES, ()),  # no design comes near it
     "FEW_CONTROLS": Constant(SELECTION, ("constant effect",)),
     "EVIDENCE": Constant(SHRINKAGE, (FAINT, WIDE)),
+    "CROWDED_EVIDENCE": Constant(SHRINKAGE, (WIDE, "harmonic, 600 rows")),
     "DIRECTION_SCALE": Constant(SHRINKAGE, (FAINT, WEAK)),
     "MOST_SHRUNK": Constant(SHRINKAGE, ()),  # no design comes near it
     "PRIOR_ROWS": Constant("_default.propensity", (WRONG, WIDE)),
@@ -64,6 +65,7 @@ CONSTANTS = {
     "CELLS": Constant(MISFIT, (HUMP,)),
     "WIDTHS": Constant(MISFIT, (HUMP,)),
     "LENIENCE": Constant(MISFIT, (HUMP, LINE)),
+    "HINT": Constant(MISFIT, ()),  # the designs with few values are in notebook 04
     "FAR": Constant("_second_stage.projection", ("logarithm",)),
     "BEYOND_DOUBT": Constant(MISFIT, (HUMP,)),
     "REACH": Constant(KNOTS, (HUMP,)),

@@ -12,6 +12,9 @@ from madml._default.search import Search
 from madml._errors import Message
 
 EVIDENCE = 7.5  # that the step asks for, on the scale of a squared t-ratio
+# With more controls than rows, it takes this much to warn and this much to adjust. A false alarm
+# is dearer there, because the ridge magnifies an agreement that is only chance.
+CROWDED_EVIDENCE = 9.0, 12.0
 DIRECTION_SCALE = 3.0  # widens the prior of the direction's slope, so that it is hardly shrunk
 MOST_SHRUNK = 3000  # controls or rows, whichever are fewer; time grows as their cube
 SHARES = special.expit(np.linspace(-12, 8, 201))  # of the residuals' variance that controls explain
@@ -57,10 +60,14 @@ def shrink(
     gain = -free * np.log(unexplained.clip(min=1e-12)) - np.log1p(ratios * sizes).sum(1)
     # Confounders predict both responses in the same direction, which shows even if each is faint.
     agreement = np.square(products[1:] @ products[0]) / max(sizes @ sizes - total**2 / free, 1.0)
-    if crowded := len(left) > free:  # the ridge would then magnify an agreement that is only chance
-        agreement[:] = 0
-    if gain.max(1).clip(min=0).sum() + agreement.max(initial=0) < EVIDENCE:
-        return None, ()
+    evidence = gain.max(1).clip(min=0).sum() + agreement.max(initial=0)
+    crowded = treatments > 0 and len(left) > free
+    to_warn, to_adjust = CROWDED_EVIDENCE if crowded else (np.inf, EVIDENCE)
+    text = f"{found} seem to matter together, but {len(basis):,} rows are too few to be sure of"
+    text += f" removing their confounding, and the band can be biased. {remedy}, or get more rows."
+    doubts = (Message("overlap", text),) if evidence >= to_warn else ()
+    if evidence < to_adjust:
+        return None, doubts
     # The likeliest share can be zero where the controls are faint. Its posterior mean never is.
     share = special.softmax(gain / 2 + np.log(SHARES * (1 - SHARES)), axis=1) @ SHARES
     ratio = (share / (1 - share) * free / total)[:, None]
@@ -68,11 +75,7 @@ def shrink(
     shared = controls[left].T @ rotation if wide else controls[left].T
     shared = np.multiply(shared, np.sqrt(ratio[0]), order="C", dtype=np.float32)
     said = Message("note", f"{found} matter together, so madml adjusts for them with a ridge.")
-    if treatments and crowded:
-        text = f"{len(basis):,} rows are too few to be sure that this removes their confounding"
-        text = f"{said.text} But {text}, and the band can be biased. {remedy}, or get more rows."
-        said = Message("overlap", text)
-    return (shared @ slopes.T, shared), (said,)
+    return (shared @ slopes.T, shared), (said, *doubts)
 
 
 def _plainly_noise(z: np.ndarray, products: np.ndarray, total: float) -> bool:

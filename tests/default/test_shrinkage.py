@@ -83,21 +83,34 @@ def test_the_amount_and_the_direction_follow_from_the_normal_likelihood(count, s
     assert np.linalg.norm(found @ found.T - outcome * gram) < 0.01 * np.linalg.norm(outcome * gram)
 
 
-def test_agreement_is_evidence_only_where_least_squares_exists(monkeypatch):
+def test_agreement_is_evidence(monkeypatch):
     """Two responses that the controls explain no better than chance, but in the same direction."""
     monkeypatch.setattr(shrinkage, "_plainly_noise", lambda *arguments: False)
+    assert shrink_noise(50, agree=True)[0] and not shrink_noise(50, agree=False)[0]
 
-    def shrinks(count, agree):
-        rng, rows = np.random.default_rng(0), 200
-        z, held = rng.normal(size=(count, rows)), np.ones((1, rows))
-        first, second = rng.normal(size=(2, rows))
-        responses = first, first if agree else second
-        problems = [Problem(y, np.ones(rows), np.arange(rows), False, held) for y in responses]
-        searches = [Search(Variables(z, np.zeros(rows)), problem) for problem in problems]
-        return shrinkage.shrink(z, np.arange(count), held, searches)[0] is not None
 
-    assert shrinks(50, agree=True)
-    assert not shrinks(50, agree=False) and not shrinks(400, agree=True)
+@pytest.mark.parametrize(
+    ("thresholds", "warns", "adjusts"),
+    [((0, 0), True, True), ((0, np.inf), True, False), ((np.inf, np.inf), False, False)],
+)
+def test_with_more_controls_than_rows_less_evidence_warns_than_adjusts(
+    thresholds, warns, adjusts, monkeypatch
+):
+    monkeypatch.setattr(shrinkage, "_plainly_noise", lambda *arguments: False)
+    monkeypatch.setattr(shrinkage, "CROWDED_EVIDENCE", thresholds)
+    shrunk, said = shrink_noise(400, agree=False)
+    text = " ".join(message.text for message in said)
+    assert (TOO_FEW in text, SHRUNK in text, shrunk is not None) == (warns, adjusts, adjusts)
+
+
+def shrink_noise(count, agree, rows=200):
+    rng = np.random.default_rng(0)
+    z, held = rng.normal(size=(count, rows)), np.ones((1, rows))
+    first, second = rng.normal(size=(2, rows))
+    responses = first, first if agree else second
+    problems = [Problem(y, np.ones(rows), np.arange(rows), False, held) for y in responses]
+    searches = [Search(Variables(z, np.zeros(rows)), problem) for problem in problems]
+    return shrinkage.shrink(z, np.arange(count), held, searches)
 
 
 def test_the_step_gives_least_squares_where_dropping_is_biased():
