@@ -47,9 +47,10 @@ def estimate(
         return models, [second_stage(x, fitted.signals) for x, fitted in zip(responses, models)]
 
     def rerun(other: Method) -> Projection:
-        learned = other.learn(sample, context)
-        same = replace(other.reweight(sample, learned, context), by=settled.sample.by)
-        return average_effect(same, other.first_stage(same, learned, context).signals)
+        listed = learned[0].listed if other.learner is None else None
+        found = listed() if listed else other.learn(sample, context)
+        same = replace(other.reweight(sample, found, context), by=settled.sample.by)
+        return average_effect(same, other.first_stage(same, found, context).signals)
 
     with threads_for(*sample.controls.matrix.shape), torch.inference_mode():
         learned = [method.learn(response, context) for response in sample.responses()]

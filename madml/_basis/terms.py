@@ -86,6 +86,8 @@ class Terms:
 
     def at(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbers of the terms that some rows may have, and their values there."""
+        if np.array_equal(self.numbers, [range(self.size)]):  # as in small data
+            return self.numbers[0], self.values[:, rows].copy()
         rows = np.arange(*rows.indices(self.ends[-1])) if isinstance(rows, slice) else rows
         block = self.ends.searchsorted(rows, side="right") - 1
         numbers = np.unique(self.numbers[np.flatnonzero(np.bincount(block))])

@@ -185,10 +185,10 @@ def _restating(sample: Sample, little: float) -> list[str]:
     _, codes, counts = np.unique(outcome, return_inverse=True, return_counts=True)
     if len(counts) < 2:
         return []
-    ranks = (counts.cumsum() - counts / 2)[codes] / len(rows)
+    ranks = (counts.cumsum() - counts / 2)[codes] / len(rows) - 0.5
     treated, found = 1.0 * sample.arms.treated[rows], []
     for source, members in groupby(controls.as_given, controls.sources.__getitem__):
-        columns = controls.matrix[np.ix_([1 + index for index in members], rows)]
+        columns = np.array([controls.matrix[1 + index].take(rows) for index in members])
         if _restates(columns, ranks, treated, little):
             found.append(source)
     return found or _summands(sample, rows[:MOST_ROWS])
@@ -214,7 +214,7 @@ def _restates(columns: np.ndarray, ranks: np.ndarray, treated: np.ndarray, littl
     """`columns` holds one control, or all the dummies of one."""
     order = np.lexsort(columns)
     steps = np.diff(ranks[order])
-    left = np.mean(steps**2) / (2 * ranks.var())
+    left = steps @ steps / len(steps) / (2 * ranks @ ranks / len(ranks))
     if left < LEFT_BY_ROUNDING:
         # See whether the control has several values, each with a stretch of outcomes to itself.
         orders = order, np.argsort(ranks, kind="stable")
@@ -227,8 +227,9 @@ def _restates(columns: np.ndarray, ranks: np.ndarray, treated: np.ndarray, littl
     if left < little and explained < TREATMENT_STILL_MATTERS:
         return True
     across, close = steps[switches != 0], max(0.01, 2 / len(ranks))
+    agree = np.count_nonzero(np.abs(across) <= close) / max(len(across), 1)
+    if len(across) < FEWEST_NEIGHBOURS or agree < MOSTLY_THE_SAME:
+        return False
     by_chance = np.mean(np.abs(np.diff(ranks)) <= close)
     # An outcome with few values often equals its own past value, which is a sound control.
-    if by_chance > 0.25 or len(across) < FEWEST_NEIGHBOURS:
-        return False
-    return bool(np.mean(np.abs(across) <= close) - by_chance > MOSTLY_THE_SAME * (1 - by_chance))
+    return bool(by_chance <= 0.25 and agree - by_chance > MOSTLY_THE_SAME * (1 - by_chance))

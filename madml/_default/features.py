@@ -38,22 +38,25 @@ class Variable:
     """One variable on the rows that are learned from, cut into bins at its percentiles."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values = values.astype(float)
-        order = np.argsort(self.values)
+        self.values, order = values.astype(float), values.argsort()
         ordered = self.values[order]
         knots = ordered[(PERCENTILES * len(values)).astype(int)]
-        self.knots = knots[(np.diff(knots, prepend=-np.inf) > TIE) & (knots < ordered[-1] - TIE)]
-        counts = np.diff(np.searchsorted(ordered, self.knots + TIE), prepend=0, append=len(values))
-        self.bins = np.empty(len(values), dtype=np.int32)
+        repeated = np.concatenate([[False], knots[1:] - knots[:-1] <= TIE])
+        self.knots = knots[~repeated & (knots < ordered[-1] - TIE)]
+        ends = np.concatenate([[0], ordered.searchsorted(self.knots + TIE), [len(values)]])
+        self.counts = counts = ends[1:] - ends[:-1]
+        self.bins = np.empty(len(values), dtype=np.intp)
         self.bins[order] = np.arange(len(counts)).repeat(counts)
         self.binary = len(counts) == 1 or ordered[counts[0]] > ordered[-1] - TIE
-        self.ranks = (counts.cumsum() - counts / 2) / len(values) - 0.5  # of each bin, centred
+        self.ranks = (ends[1:] - counts / 2) / len(values) - 0.5  # of each bin, centred
 
     def shaped(self, shape: str, knot: float = 0.0, values: np.ndarray | None = None) -> np.ndarray:
         """Evaluate a factor on the variable's own values, or on others."""
         x = self.values if values is None else values
         if shape == "rank":
-            return self.ranks[self.bins if values is None else np.searchsorted(self.knots + TIE, x)]
+            return self.ranks.take(
+                self.bins if values is None else (self.knots + TIE).searchsorted(x)
+            )
         if shape in SMOOTH:
             return x if shape == "line" else x * x
         side = x > knot + TIE if shape in ("above", "rise") else x <= knot + TIE
@@ -62,18 +65,21 @@ class Variable:
     @cached_property
     def probes(self) -> np.ndarray:
         """A few orthonormal curves, the line first, that most shapes correlate with."""
+        line, shares = self.values - self.values.mean(), self.counts / len(self.bins)
         if self.binary:
-            line = (self.values - self.values.mean()) / (self.values.std() or 1)
-            return line[None].astype(np.float32)
+            return (line[None] / (np.sqrt(line @ line / len(line)) or 1)).astype(np.float32)
         waves = np.cos(np.pi * np.arange(1, 4)[:, None] * (self.ranks + 0.5))
-        by_bin = np.vstack([waves, self.ranks < -0.4, self.ranks > 0.4])
-        curves = np.vstack([self.values, by_bin.take(self.bins, axis=1)])
-        curves -= curves.mean(1, keepdims=True)
+        # All but the line are constant within a bin, so they are made orthogonal bin by bin.
+        sums = np.bincount(self.bins, line, len(shares))
+        by_bin = np.array([sums / self.counts.clip(1), *waves, self.ranks < -0.4, self.ranks > 0.4])
+        by_bin -= (by_bin @ shares)[:, None]
+        gram = (by_bin * shares) @ by_bin.T
+        gram[0, 0] = line @ line / len(line)
         # With the ridge, a curve that repeats earlier ones comes out near zero, and is dropped.
-        gram = curves @ curves.T / len(self.values) + 1e-9 * np.eye(len(curves))
-        curves = np.linalg.inv(np.linalg.cholesky(gram)) @ curves
-        new = np.einsum("cn,cn->c", curves, curves) > len(self.values) / 2
-        return curves[new].astype(np.float32)
+        mix = np.linalg.inv(np.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))))
+        mix = mix[(mix @ gram * mix).sum(1) > 0.5]
+        steps = (mix[:, 1:] @ by_bin[1:]).take(self.bins, axis=1)
+        return (steps + mix[:, :1] * line).astype(np.float32)
 
     def best_shape(
         self, parent: np.ndarray, model: np.ndarray, residual: np.ndarray

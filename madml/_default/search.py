@@ -8,8 +8,10 @@ See "Search" in docs/method.md.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -61,6 +63,7 @@ class Search:
         self.features: list[Feature] = []
         self.columns, self.coef = problem.fixed, np.zeros(len(problem.fixed))
         self.rows = int(np.count_nonzero(problem.weight))
+        self.clustered = np.bincount(problem.unit).max(initial=0) > 1
         self.room = min(MAX_FEATURES, math.ceil(self.rows / ROWS_PER_FEATURE))
         sides = ("above", "below") if problem.by_arm else ()
         self.roots: list[Feature] = [(), *((Factor(variables.marker, side),) for side in sides)]
@@ -72,13 +75,19 @@ class Search:
         """The features that a linear model in each arm lacks."""
         return [feature for feature in self.features if not self.variables.is_linear(feature)]
 
-    def grow(self, shapes: bool, report: Callable[[float], object] = lambda share: None) -> None:
-        """Add lines and, with `shapes`, other features, until none is significant."""
+    def grow(self, shapes: bool, report: Callable[[float], object] = lambda share: None) -> Self:
+        """Add lines and, with `shapes`, other features, until none is significant.
+
+        Returns the search as it stood before any shape was tried. Its state is only ever replaced,
+        and never changed in place, so a shallow copy keeps it.
+        """
+        straight = None
         for number in range(MAX_ROUNDS):
             report(number / MAX_ROUNDS)
             before = set(self.features)
             added = self._add(self._lines(), line=True)
             if shapes and not added:
+                straight = straight or copy(self)
                 added = self._add(self._shapes(), line=False)
             if added:
                 self.columns = np.vstack([self.columns, *map(self.variables.column, added)])
@@ -88,6 +97,7 @@ class Search:
             if set(self.features) == before:
                 break
         vars(self).pop("_screen", None)  # its arrays are large, and the search outlives them
+        return straight or self
 
     def threshold(self, feature: Feature) -> float:
         """By chance alone, the largest squared t-ratio among d lines is near 2 log d."""
@@ -138,7 +148,7 @@ class Search:
             if margin.min() >= LENIENT_SHARE:
                 return
             weakest = int(margin.argmin())
-            del self.features[weakest]
+            self.features = self.features[:weakest] + self.features[weakest + 1 :]
             place = len(self.problem.fixed) + weakest
             link = self.inverse[place] / self.inverse[place, place]
             self.coef = np.delete(self.coef - link * self.coef[place], place)
@@ -186,10 +196,11 @@ class Search:
         if gain < needed * noise:
             return False
         novel = self.variables.column(feature) * self.root
-        size = novel @ novel
-        novel -= self.model @ (novel @ self.model)
-        if novel @ novel <= 1e-6 * size:
-            return False
+        size, drawn = novel @ novel, novel @ self.model
+        left, least = size - drawn @ drawn, needed * noise * self.problem.weight.min()
+        if left <= 1e-6 * size or (novel @ self.residual) ** 2 <= least * left:
+            return False  # as most lines do, which spares them the rest
+        novel -= self.model @ drawn
         novel /= np.linalg.norm(novel)
         slope = novel @ self.residual
         if not line:
@@ -198,9 +209,9 @@ class Search:
             return False
         if slope**2 <= LENIENT_SHARE * needed * self._robust_variance(novel, slope):
             return False
-        self.features.append(feature)
+        self.features = [*self.features, feature]
         self.model = np.column_stack([self.model, novel])
-        self.residual -= slope * novel
+        self.residual = self.residual - slope * novel
         return True
 
     def _reshaped(self, feature: Feature, place: int) -> tuple[Feature, float]:
@@ -233,7 +244,7 @@ class Search:
             totals = np.bincount(self.problem.unit, weighted)
             return totals @ totals - weighted @ weighted
 
-        if (pairs := over_pairs(self.root)) > 1e-6 * self.rows:
+        if self.clustered and (pairs := over_pairs(self.root)) > 1e-6 * self.rows:
             variance += max(over_pairs(self.residual), 0) / pairs * max(over_pairs(novel), 0)
         return variance
 

@@ -5,6 +5,7 @@ The controls that are too faint for either search are then shrunk, if together t
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -44,6 +45,7 @@ class Selection:
     messages: tuple[Message, ...] = ()
     shrunk: Shrunk | None = None  # the other controls, if they are many and matter together
     about_shrunk: tuple[Message, ...] = ()  # which only the default method says
+    listed: Callable[[], "Selection"] | None = None  # what the search had before it learned any
     # The propensity that was fitted on these controls, which a change of basis leaves as it is.
     weighed: list[Any] = field(default_factory=list, init=False, compare=False)
 
@@ -54,28 +56,41 @@ class Selection:
 
 def select_controls(sample: Sample, shapes: bool, sweep: bool, report: Report) -> Selection:
     """Search for lines and, with `shapes`, for steps, bends and products too."""
-    strong = np.flatnonzero(sample.controls.is_by)
     if len(sample.controls.names) == 0:
-        return Selection(strong, strong)
+        return Selection(np.arange(0), np.arange(0))
     controls, identity = _standardised(sample)
     rows = searched_rows(sample, identity)
-    marked, other = arms_by_size(sample)
+    marked = arms_by_size(sample)[0]
     variables = Variables(controls[:, rows], sample.arms.code[rows] == marked)
-    searches: dict[str, Search] = {}
+    searches, straight = {}, []
     hints: tuple[Feature, ...] = ()
     for role, problem in _problems(sample, rows, marked).items():
         searches[role] = search = Search(variables, replace(problem, hints=hints))
-        search.grow(shapes, partial(report, f"Learning the {role}"))
+        straight.append(search.grow(shapes, partial(report, f"Learning the {role}")))
         hints += tuple(variables.of_controls(feature) for feature in search.shaped_features)
+    gather = partial(_gather, sample, controls, rows, sweep)
+    found = gather(list(searches.values()))
+    said = [_describe_search(role, search, sample) for role, search in searches.items() if shapes]
+    if shapes and variables.marker > MAX_FEATURES and not variables.pairs_are_affordable:
+        text = f"There were too many controls to try every pair. Only the {MAX_FEATURES} that stood"
+        said.append(Message("learned", f"{text} out most alone were searched for products."))
+    listed = partial(gather, straight) if found.learned else None
+    return replace(found, messages=tuple(said), listed=listed)
 
+
+def _gather(
+    sample: Sample, controls: np.ndarray, rows: np.ndarray, sweep: bool, searches: list[Search]
+) -> Selection:
+    """Take what the searches found, the outcome's first, and keep or shrink the other controls."""
+    strong, variables = np.flatnonzero(sample.controls.is_by), searches[0].variables
+    sides = dict(zip(("above", "below"), arms_by_size(sample)))
     learned: dict[Feature, Learned] = {}
-    for search in searches.values():
+    for search in searches:
         for feature in search.features:
             factors = variables.of_controls(feature)
             if variables.is_linear(feature):
                 strong = np.union1d(strong, np.array([f.variable for f in factors], dtype=int))
             else:
-                sides = {"above": marked, "below": other}
                 arm = BOTH if factors == feature else sides[feature[-1].shape]
                 values = variables.column(factors, controls)
                 learned[feature] = Learned(values.astype(np.float32), arm)
@@ -88,14 +103,10 @@ def select_controls(sample: Sample, shapes: bool, sweep: bool, report: Report) -
     if sweep and not few:
         columns = (*(controls[index] for index in strong), *(x.values for x in learned.values()))
         held = np.vstack([sample.by.terms.whole(rows), *(column[rows] for column in columns)])
-        shrunk, about = shrink(controls, others, held, list(searches.values()))
+        shrunk, about = shrink(controls, others, held, searches)
         found = replace(found, shrunk=shrunk, about_shrunk=about)
-    tuned = sum(len(variables.of_controls(f)) for f in searches["outcome"].shaped_features)
-    said = [_describe_search(role, search, sample) for role, search in searches.items() if shapes]
-    if shapes and variables.marker > MAX_FEATURES and not variables.pairs_are_affordable:
-        text = f"There were too many controls to try every pair. Only the {MAX_FEATURES} that stood"
-        said.append(Message("learned", f"{text} out most alone were searched for products."))
-    return replace(found, tuned_factors=tuned, messages=tuple(said))
+    tuned = sum(len(variables.of_controls(feature)) for feature in searches[0].shaped_features)
+    return replace(found, tuned_factors=tuned)
 
 
 def arms_by_size(sample: Sample) -> list[int]:

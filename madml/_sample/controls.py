@@ -49,7 +49,7 @@ def build_controls(
         if rest and names[first].endswith("]") and "]:" not in names[first]:
             overlap.refuse_separating_category(controls_only[first : rest[-1] + 1], source)
     # Fixed, and tied to each row's place in the table: it only finds duplicate columns.
-    probes = np.random.default_rng(0).standard_normal((2, len(order)))[:, order]
+    probes = np.random.default_rng(0).standard_normal((2, len(order))).take(order, axis=1)
     prints = np.zeros((len(names), 2))
     varies = np.zeros(len(names), dtype=bool)
     step = max(1, BLOCK // len(order))

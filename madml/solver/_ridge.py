@@ -66,7 +66,9 @@ class Regression:
         for rows in regressors.parts:
             x, columns = regressors.take(rows)
             square = (columns[:, None], columns) if isinstance(columns, Tensor) else columns
-            gram[square] += x.T @ (x * weight[rows, None])
+            x = x * weight[rows, None].sqrt()
+            # NumPy sees that the product is symmetric, and does half of the work.
+            gram[square] += torch.from_numpy(x.numpy().T @ x.numpy()) if x.is_cpu else x.T @ x
         identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
         # W with W'W = H^-1.
         self.whiten = torch.linalg.solve_triangular(
@@ -102,12 +104,14 @@ class Regression:
             rows, real = block
             x, columns = self.regressors.take(rows)
             root, whiten = self.weight[rows].sqrt() * real, self.whiten
-            if 3 * x.shape[-1] < len(whiten):  # then these rows need only a few of its directions
+            if narrow := 3 * x.shape[-1] < len(whiten):  # then a few of its directions will do
                 whiten = torch.linalg.qr(whiten[:, columns]).Q.T @ whiten
             white = (x * root[..., None]) @ whiten[:, columns].T
             dfbeta = _dfbeta(white, root * (response[rows] - x @ coef[columns]))
+            moved = dfbeta if narrow else dfbeta @ whiten
             for predicted, (x, columns) in zip(predictions, (s.take(rows) for s in scenarios)):
-                predicted[rows] = vecdot(x, coef[columns] - dfbeta @ whiten[:, columns])
+                change = moved @ whiten[:, columns] if narrow else moved[..., columns]
+                predicted[rows] = x @ coef[columns] - vecdot(x, change)
 
         step, singly = self.regressors.step, ((rows, 1.0) for rows in self.regressors.parts)
         share_out(predict, singly if cluster is None else _blocks(cluster, step), response.device)

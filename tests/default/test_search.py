@@ -16,6 +16,7 @@ from madml._default.features import MIRRORS, SMOOTH, Factor, Variable, Variables
 from madml._default.ranking import Screen, leading
 from madml._default.search import Problem, Search
 from madml._default.selection import BOTH, select_controls
+from madml.simulation import DESIGNS
 
 
 def least_squares_problem(x, y):
@@ -231,3 +232,12 @@ def test_the_default_does_not_depend_on_scaling(monkeypatch, most_rows):
     unit = fit(data, scaling="unit", **options)
     assert "a curve or a jump in 'z9'" in words(unit) and "with a ridge" in words(unit)
     assert_same(unit, fit(data, **options))
+
+
+@pytest.mark.parametrize("name", ["steps", "products", "both models wrong"])
+def test_what_learning_moved_is_measured_from_a_fit_without_it(name):
+    data, arguments = DESIGNS[name].draw(np.random.default_rng(0)), DESIGNS[name].arguments()
+    learned, listed = (
+        madml.fit(data, **arguments, basis=madml.BSpline(), learner=x) for x in ("auto", None)
+    )
+    assert f"the listed controls alone it is {listed.ate().estimate:.3g}," in words(learned)
