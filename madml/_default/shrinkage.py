@@ -12,9 +12,7 @@ from madml._default.search import Search
 from madml._errors import Message
 
 EVIDENCE = 7.5  # that the step asks for, on the scale of a squared t-ratio
-# With more controls than rows, it takes this much to warn and this much to adjust. A false alarm
-# is dearer there, because the ridge magnifies an agreement that is only chance.
-CROWDED_EVIDENCE = 9.0, 12.0
+CROWDED_EVIDENCE = 9.0, 12.0  # to warn and to adjust, where the controls outnumber the rows
 DIRECTION_SCALE = 3.0  # widens the prior of the direction's slope, so that it is hardly shrunk
 MOST_SHRUNK = 3000  # controls or rows, whichever are fewer; time grows as their cube
 SHARES = special.expit(np.linspace(-12, 8, 201))  # of the residuals' variance that controls explain
@@ -60,14 +58,16 @@ def shrink(
     gain = -free * np.log(unexplained.clip(min=1e-12)) - np.log1p(ratios * sizes).sum(1)
     # Confounders predict both responses in the same direction, which shows even if each is faint.
     agreement = np.square(products[1:] @ products[0]) / max(sizes @ sizes - total**2 / free, 1.0)
-    evidence = gain.max(1).clip(min=0).sum() + agreement.max(initial=0)
-    crowded = treatments > 0 and len(left) > free
-    to_warn, to_adjust = CROWDED_EVIDENCE if crowded else (np.inf, EVIDENCE)
-    text = f"{found} seem to matter together, but {len(basis):,} rows are too few to be sure of"
-    text += f" removing their confounding, and the band can be biased. {remedy}, or get more rows."
-    doubts = (Message("overlap", text),) if evidence >= to_warn else ()
-    if evidence < to_adjust:
-        return None, doubts
+    own, agreed = gain.max(1).clip(min=0).sum(), agreement.max(initial=0)
+    needed, doubts = EVIDENCE, []
+    if treatments and len(left) > free:
+        text = f"{found} seem to matter together, but {len(basis):,} rows are too few to be sure"
+        text += f" of adjusting for them, so the band can be biased. {remedy}, or get more rows."
+        doubts = [Message("overlap", text)] * int(own + agreed >= CROWDED_EVIDENCE[0])
+        # The ridge would magnify an agreement that is only chance, so that alone is not enough.
+        needed, agreed = CROWDED_EVIDENCE[1], min(agreed, own)
+    if own + agreed < needed:
+        return None, tuple(doubts)
     # The likeliest share can be zero where the controls are faint. Its posterior mean never is.
     share = special.softmax(gain / 2 + np.log(SHARES * (1 - SHARES)), axis=1) @ SHARES
     ratio = (share / (1 - share) * free / total)[:, None]

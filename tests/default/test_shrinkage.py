@@ -83,10 +83,12 @@ def test_the_amount_and_the_direction_follow_from_the_normal_likelihood(count, s
     assert np.linalg.norm(found @ found.T - outcome * gram) < 0.01 * np.linalg.norm(outcome * gram)
 
 
-def test_agreement_is_evidence(monkeypatch):
+def test_agreement_alone_adjusts_only_where_least_squares_exists(monkeypatch):
     """Two responses that the controls explain no better than chance, but in the same direction."""
     monkeypatch.setattr(shrinkage, "_plainly_noise", lambda *arguments: False)
     assert shrink_noise(50, agree=True)[0] and not shrink_noise(50, agree=False)[0]
+    shrunk, (said,) = shrink_noise(400, agree=True)
+    assert shrunk is None and TOO_FEW in said.text
 
 
 @pytest.mark.parametrize(
