@@ -5,14 +5,13 @@ The public interface is what `__all__` lists here and in `madml.simulation`, `ma
 in any release.
 """
 
-from madml import datasets
+from madml import _old_pickles, datasets  # noqa: F401 (the first lets older pickles load)
 from madml._analyse import analyse
 from madml._api import fit, screen
 from madml._basis.choices import BSpline, CustomBasis, Polynomial
 from madml._errors import DataWarning, InputError, OverlapError, OverlapWarning
 from madml._first_stage.penalty_rules import Bootstrap, CrossValidated
 from madml._fit import Fit, load
-from madml._old_pickles import register_old_modules
 from madml._reading.files import read_table
 
 __version__ = "0.4.0"
@@ -35,5 +34,3 @@ __all__ = [
     "read_table",
     "screen",
 ]
-
-register_old_modules()

@@ -33,9 +33,8 @@ def alias_modules(package: str, moved: dict[str, list[str]]) -> None:
         sys.modules.update({f"{package}.{old}": import_module(f"{package}.{new}") for old in names})
 
 
-def register_old_modules() -> None:
-    alias_modules("madml", MOVED)
-    # These two modules have become folders.
-    vars(sys.modules["madml._second_stage"])["Projection"] = Projection
-    for kind in (choices.BSpline, choices.Polynomial, choices.CustomBasis):
-        vars(sys.modules["madml._basis"])[kind.__name__] = kind
+alias_modules("madml", MOVED)
+# These two modules have become folders.
+vars(sys.modules["madml._second_stage"])["Projection"] = Projection
+for kind in (choices.BSpline, choices.Polynomial, choices.CustomBasis):
+    vars(sys.modules["madml._basis"])[kind.__name__] = kind

@@ -14,9 +14,6 @@ from scipy import interpolate
 from madml._columns.kinds import BLANK, SECONDS_A_DAY, as_day, date_text, from_days
 from madml._errors import InputError, listing
 
-# Points on each numeric axis, by the number of numeric axes, over which a supremum is taken.
-GRID_POINTS = {1: 201, 2: 41, 3: 15}
-
 
 @dataclass(frozen=True)
 class Spline:
@@ -166,22 +163,10 @@ class Basis:
         used = values.any(0)
         return np.ravel(numbers)[used], values[:, used]
 
-    def display_grid(self) -> np.ndarray:
-        points = {1: 100, 2: 21}.get(self._numeric_axes, 5)
-        return _cross([axis.grid(points) for axis in self.axes])
-
-    def support_grid(self) -> np.ndarray:
-        points = GRID_POINTS.get(self._numeric_axes, 5)
-        return _cross([axis.fine_grid(points) for axis in self.axes])
-
     def supports(self) -> list[str]:
         """Say in words where each term is not zero."""
         parts = [[axis.support(term) for term in range(axis.size)] for axis in self.axes]
         return [", ".join(words) or "all rows" for words in product(*parts)]
-
-    @property
-    def _numeric_axes(self) -> int:
-        return sum(isinstance(axis, Spline) for axis in self.axes)
 
 
 def value_text(value: float, dates: bool, digits: int = 6) -> str:
@@ -198,7 +183,3 @@ def _alias(value: object) -> object:
         return float(_single(value))
     day = np.nan if isinstance(value, Real) else as_day(value)
     return (BLANK if value == "" else value) if np.isnan(day) else date_text(day)
-
-
-def _cross(grids: list[np.ndarray]) -> np.ndarray:
-    return np.array(list(product(*grids)), dtype=float)

@@ -144,23 +144,19 @@ def _bspline(
             f"between {value_text(low, dates)} and {value_text(high, dates)}."
         )
     knots = np.unique([low, *wanted, high])
-    notes = []
-    if len(knots) - 2 < count:
-        notes.append(
-            f"Merged knots of {name!r} that were tied or on the boundary: {count} became "
-            f"{len(knots) - 2} ({_interior_text(knots, dates)})."
-        )
-    return bsplines(name, choice.degree, knots, dates), notes
+    axis = bsplines(name, choice.degree, knots, dates)
+    merged = (
+        f"Merged knots of {name!r} that were tied or on the boundary: {count} became "
+        f"{len(knots) - 2} ({axis.description})."
+    )
+    return axis, [merged] if len(knots) - 2 < count else []
 
 
 def bsplines(name: str, degree: int, knots: np.ndarray, dates: bool) -> Spline:
     """Return the B-splines on some knots, which include both ends of the variable's range."""
-    description = f"B-splines of degree {degree}, interior knots: {_interior_text(knots, dates)}"
+    interior = listing((value_text(knot, dates) for knot in knots[1:-1]), 10) or "none"
+    description = f"B-splines of degree {degree}, interior knots: {interior}"
     return Spline(name, description, degree, knots, np.eye(degree + len(knots) - 1), dates)
-
-
-def _interior_text(knots: np.ndarray, dates: bool) -> str:
-    return listing((value_text(knot, dates) for knot in knots[1:-1]), 10) or "none"
 
 
 def _spread(values: np.ndarray, count: int, degree: int) -> np.ndarray:

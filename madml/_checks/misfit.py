@@ -76,8 +76,8 @@ class Scan(NamedTuple):
     bends: list[Bend]
 
     @property
-    def strongest(self) -> float:
-        return max((bend.squared_ratio for bend in self.bends), default=0.0)
+    def strongest(self) -> Bend:
+        return max(self.bends, key=lambda bend: bend.squared_ratio)
 
 
 def check_basis(
@@ -149,9 +149,8 @@ def _clearest_misses(basis: Basis, pseudo: PseudoOutcomes) -> str:
         axis = basis.axes[index]
         assert isinstance(axis, Spline)
         if found.bends:
-            strongest = max(found.bends, key=lambda bend: bend.squared_ratio)
-            value = found.edges[round(strongest.centre * (len(found.edges) - 1))]
-            places.append(f"near {axis.name} = {axis.text(value)}{strongest.among}")
+            value = found.edges[round(found.strongest.centre * (len(found.edges) - 1))]
+            places.append(f"near {axis.name} = {axis.text(value)}{found.strongest.among}")
     return " and ".join(places)
 
 

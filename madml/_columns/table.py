@@ -34,8 +34,8 @@ class Table:
         if name in self._read:
             return self._read[name]
         values = self.data[name]
-        values = (values if self._whole else values.iloc[self.rows]).reset_index(drop=True)
-        column = read_column(values)
+        values = values if len(self.rows) == len(values) else values.iloc[self.rows]
+        column = read_column(values.reset_index(drop=True))
         if not is_number(values.dtype):  # numbers are quick to read, and would double the memory
             self._read[name] = column
         return column
@@ -131,7 +131,7 @@ class Table:
             part = list(names[first : first + step])
             if all(self._is_plain(name) or self._dtypes[name] == "bool" for name in part):
                 values = self.data[part].to_numpy(dtype=float).T
-                values = values if self._whole else values[:, self.rows]
+                values = values if len(self.rows) == len(self.data) else values[:, self.rows]
             else:
                 values = np.array([self.numbers(name, "control") for name in part])
             yield slice(first, first + len(part)), values
@@ -171,10 +171,6 @@ class Table:
     @cached_property
     def _dtypes(self) -> dict[Hashable, object]:
         return dict(zip(self.data.columns, self.data.dtypes))
-
-    @cached_property
-    def _whole(self) -> bool:
-        return len(self.rows) == len(self.data)
 
 
 def _taken_as_a_scale(column: Column, name: Hashable, is_by: bool) -> str:

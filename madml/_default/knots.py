@@ -9,9 +9,7 @@ shrinking the effect back towards the smooth curve, as far as the evidence is we
 """
 
 from dataclasses import replace
-from functools import reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -56,10 +54,6 @@ def choose_knots(start: Basis, pseudo: PseudoOutcomes) -> tuple[Basis, list[Bend
     return _shed_knots(start, wanted, pseudo), [x for found in scans.values() for x in found.bends]
 
 
-def widening(bends: list[Bend]) -> float:
-    return WIDENING if any(bend.squared_ratio > BEYOND_DOUBT / 2 for bend in bends) else 1.0
-
-
 def doubtful_steps(start: Basis, sample: Sample, bends: list[Bend]) -> np.ndarray | None:
     """Return maps (2, k, k) to what an effect should give up of its coefficients and its influence.
 
@@ -67,13 +61,13 @@ def doubtful_steps(start: Basis, sample: Sample, bends: list[Bend]) -> np.ndarra
     signal, its posterior has s times its estimate, and s times its variance. With no such terms,
     return None.
     """
-    smooth: Any = (
-        old.evaluate(new.knots)
-        if isinstance(old, Spline) and isinstance(new, Spline) and old.degree > new.degree
-        else np.eye(new.size)
-        for old, new in zip(start.axes, sample.by.basis.axes)
-    )
-    if len(span := reduce(np.kron, smooth, np.eye(1))) <= len(span.T):
+    span: np.ndarray = np.eye(1)  # the smooth curves' coefficients in the basis that is in use
+    for old, new in zip(start.axes, sample.by.basis.axes):
+        if isinstance(old, Spline) and isinstance(new, Spline) and old.degree > new.degree:
+            span = np.kron(span, old.evaluate(new.knots))
+        else:
+            span = np.kron(span, np.eye(new.size))
+    if len(span) <= len(span.T):
         return None
     gram = sample.by.terms.gram(target_weight(sample))
     steps = np.eye(len(span)) - span @ np.linalg.pinv(span.T @ gram @ span) @ span.T @ gram
@@ -142,7 +136,7 @@ def _tail_knots(found: Scan) -> np.ndarray:
     then steer the last piece of the spline, and bias it where most of that piece's rows are.
     """
     edges, steps = found.edges, np.array(TAIL_CELLS)
-    if found.strongest <= BEYOND_DOUBT or len(edges) <= 2 * steps.max():
+    if found.strongest.squared_ratio <= BEYOND_DOUBT or len(edges) <= 2 * steps.max():
         return np.zeros(0)
     long = np.diff(edges)[[0, -1]] > edges[-2] - edges[1]
     return np.c_[edges[steps], edges[-1 - steps]][:, long].ravel()

@@ -18,25 +18,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from madml._basis.terms import Rest, Terms
 from madml._default.propensity import PRIOR_ROWS, adjusted_controls, fit_propensity
-from madml._default.regressors import BothArms
-from madml._default.selection import Selection
+from madml._default.selection import BOTH, Selection
 from madml._default.steps import Repair
 from madml._first_stage.aipw import Clipping, as_array, cap_odds, lasso_diagnostics, term_regression
 from madml._first_stage.lassos import Nuisances
-from madml._first_stage.models import Report
+from madml._first_stage.models import OnDevice, Report
 from madml._first_stage.signals import Signals, no_lassos, observed_signals
 from madml._sample.arms import OTHER
 from madml._sample.sample import Sample, in_target, target_weight
 from madml._threads import share_out
-from madml.solver._ridge import Regression, Regressors
+from madml.solver._ridge import Part, Regression, Regressors, Rows
 
 # A factor whose variable, shape and knot were picked to fit the outcome has used up about this many
 # rows, which holding a row out of the final regression does not give back (Friedman 1991).
 ROWS_PER_TUNED_FACTOR = 3
 
 
-class Refit:
+class Refit(OnDevice):
     """The models that are fitted on all the rows, from which `signals` goes on to each term.
 
     `lassos` are the paper's, if the user gave a penalty. The controls that they chose are added.
@@ -52,8 +52,8 @@ class Refit:
         device: torch.device,
         report: Report,
     ) -> None:
-        self.sample, self.lassos = sample, lassos
-        self.steps, self.clipping, self.report = steps, clipping, report
+        super().__init__(sample, device, report)
+        self.lassos, self.steps, self.clipping = lassos, steps, clipping
         self.messages = selection.about_shrunk
         if lassos is not None:
             self.messages += lassos.messages
@@ -63,9 +63,6 @@ class Refit:
             controls = adjusted_controls(sample, selection, device)
             selection.weighed[:] = sample.rows, controls, fit_propensity(sample, controls)
         _, self.controls, self.log_odds = selection.weighed
-        self.outcome, self.arm = map(self._tensor, (sample.outcome.values, sample.arms.code))
-        self.weight, self.target = map(self._tensor, (sample.rows.weight, target_weight(sample)))
-        self.unit = self._tensor(sample.rows.unit)
 
         report("Fitting the outcome", 0)
         self.both = both = BothArms(sample, selection, as_array(self.controls))
@@ -90,24 +87,21 @@ class Refit:
         residual = self.outcome - self.held_out.gather(0, self.arm.clamp(max=1)[None])[0]
         weights, errors = terms * np.zeros(1), terms * np.zeros(1)
 
-        def reported(number: int) -> int:
-            self.report("Balancing each term", (arm + number / terms.size) / 2)
-            return number
-
         def balance(number: int) -> None:
+            self.report("Balancing each term", (arm + number / terms.size) / 2)
             places = terms.places(number)
-            rows, term = map(self._tensor, (places % len(odds), terms.values.take(places)))
+            rows, term = map(self.tensor, (places % len(odds), terms.values.take(places)))
             found = self._balance(arm, rows, term, odds[rows], residual[rows])
             for matrix, values in zip((weights, errors), found):
                 matrix.values.put(places, as_array(values))
 
-        share_out(balance, map(reported, range(terms.size)), odds.device)
+        share_out(balance, range(terms.size), odds.device)
         targets, predicted = terms * target_weight(sample), as_array(self.predicted[arm])
         moments = targets.moments(predicted) + weights.moments(sample.outcome.values - predicted)
 
         # The regression on both arms balances whatever the terms' own regressions left.
         imbalance = self.both.moments(arm, targets) - self.both.moments(None, weights)
-        slopes = as_array(self.regression.solve(self._tensor(imbalance)))
+        slopes = as_array(self.regression.solve(self.tensor(imbalance)))
         weights = weights.with_rest(self.both.predictions(slopes, as_array(self.regression.weight)))
         residuals = self.inflation * as_array(residual)
         fitted = self.inflation * errors.values + targets.values * as_array(self.held_out[arm])
@@ -158,5 +152,71 @@ class Refit:
             return torch.stack([scenario.predict(coef) for scenario in at])
         return fit.leave_one_out(response, coef, unit if self.sample.rows.clustered else None, *at)
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.controls.device)
+
+class BothArms:
+    """The regressors of the outcome model on both arms.
+
+    Each arm has its own slopes for the basis terms, the selected controls and the directions. A
+    learned or shrunk control has one slope, so that each arm learns it from the other too. This
+    keeps no `Sample`, because a large fit's influence needs it after the data have been let go.
+    """
+
+    def __init__(self, sample: Sample, selection: Selection, controls: np.ndarray) -> None:
+        self.terms, self.arm, self.controls = sample.by.terms, sample.arms.code, controls
+        self.heights = self.terms.reduce(self.terms.values, np.maximum)[:, None]
+        self.learned_arms = np.array([learned.arm for learned in selection.learned])[:, None]
+        self.directions, self.shared = selection.shrunk or (controls[:, :0], controls[:, :0])
+        if selection.shrunk and (chance := sample.arms.known_propensity) is not None:
+            self.directions = np.log(chance / (1 - chance))[:, None]
+        # One row's worth of ridge tames weak and learned controls that are nearly collinear.
+        in_arm = [0] * (self.terms.size + len(selection.strong))
+        in_arm += [1] * (len(selection.weak) + self.directions.shape[1] * (1 + self.terms.size))
+        self.ridge_rows = 2 * in_arm + [1] * (len(selection.learned) + self.shared.shape[1])
+        self.per_arm = len(in_arm)
+
+    def build(self, scenario: int | None, rows: np.ndarray | slice) -> tuple[np.ndarray, ...]:
+        """Build some rows' regressors as if they were in the arm `scenario`, or else their own.
+
+        Returns the numbers of those that may not be zero, and their values (regressors, rows).
+        """
+        (numbers, terms), controls = self.terms.at(rows), self.controls[rows].T
+        arm = self.arm[rows] if scenario is None else np.array([scenario])
+        listed, size = len(controls) - len(self.learned_arms), self.terms.size
+        terms /= self.heights[numbers]
+        # A direction stands for many controls, so its slope can afford to vary with `by`.
+        directions = self.directions[rows].T[:, None] * np.vstack([controls[:1], terms])
+        in_arm = np.vstack([terms, controls[1:listed], *directions])
+        along = np.arange(size + listed - 1, self.per_arm).reshape(-1, 1 + size)
+        used = np.r_[numbers, size : size + listed - 1, along[:, np.r_[0, 1 + numbers]].ravel()]
+        sides = [side for side in (0, 1) if (arm == side).any()]
+        applies = (self.learned_arms == BOTH) | (self.learned_arms == arm)
+        parts = [*(in_arm * (arm == side) for side in sides), controls[listed:] * applies]
+        in_both = np.arange(2 * self.per_arm, len(self.ridge_rows))
+        used = np.concatenate([*(side * self.per_arm + used for side in sides), in_both])
+        return used, np.vstack([*parts, self.shared[rows].T], dtype=float)
+
+    def regressors(self, scenario: int | None, device: torch.device) -> Regressors:
+        def make(rows: Rows) -> Part:
+            flat = rows if isinstance(rows, slice) else rows.cpu().numpy().ravel()
+            used, x = (torch.from_numpy(part).to(device) for part in self.build(scenario, flat))
+            x = x.T if isinstance(rows, slice) else x.T.unflatten(0, rows.shape)
+            return x, slice(None) if len(used) == len(self.ridge_rows) else used
+
+        return Regressors(make, len(self.arm), len(self.ridge_rows))
+
+    def moments(self, scenario: int | None, terms: Terms) -> np.ndarray:
+        """Return the sum over the rows of each term times each regressor."""
+        total = np.zeros((terms.size, len(self.ridge_rows)))
+        for rows, numbers in terms:
+            used, x = self.build(scenario, rows)
+            total[np.ix_(numbers, used)] += terms.values[:, rows] @ x.T
+        return total
+
+    def predictions(self, slopes: np.ndarray, weight: np.ndarray) -> Rest:
+        """Return each term's slopes times the regressors and a weight, to be built when needed."""
+
+        def product(loadings: np.ndarray, rows: slice) -> np.ndarray:
+            used, x = self.build(None, rows)
+            return loadings @ slopes[:, used] @ x * weight[rows]
+
+        return product

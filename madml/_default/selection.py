@@ -18,7 +18,6 @@ from madml._default.shrinkage import Shrunk, shrink
 from madml._errors import ARMS, Message, listing
 from madml._first_stage.models import Report
 from madml._sample.arms import OTHER
-from madml._sample.fingerprints import control_fingerprints, number_by_content, row_fingerprints
 from madml._sample.sample import Sample
 
 MOST_ROWS = 40_000  # a larger table is searched on this many rows, spread evenly through it
@@ -58,17 +57,15 @@ def select_controls(sample: Sample, shapes: bool, sweep: bool, report: Report) -
     """Search for lines and, with `shapes`, for steps, bends and products too."""
     if len(sample.controls.names) == 0:
         return Selection(np.arange(0), np.arange(0))
-    controls, identity = _standardised(sample)
-    rows = searched_rows(sample, identity)
-    marked = arms_by_size(sample)[0]
-    variables = Variables(controls[:, rows], sample.arms.code[rows] == marked)
+    rows, marked = searched_rows(sample), arms_by_size(sample)[0]
+    variables = Variables(sample.controls.matrix[1:, rows], sample.arms.code[rows] == marked)
     searches, straight = {}, []
     hints: tuple[Feature, ...] = ()
     for role, problem in _problems(sample, rows, marked).items():
         searches[role] = search = Search(variables, replace(problem, hints=hints))
         straight.append(search.grow(shapes, partial(report, f"Learning the {role}")))
         hints += tuple(variables.of_controls(feature) for feature in search.shaped_features)
-    gather = partial(_gather, sample, controls, rows, sweep)
+    gather = partial(_gather, sample, rows, sweep)
     found = gather(list(searches.values()))
     said = [_describe_search(role, search, sample) for role, search in searches.items() if shapes]
     if shapes and variables.marker > MAX_FEATURES and not variables.pairs_are_affordable:
@@ -78,11 +75,10 @@ def select_controls(sample: Sample, shapes: bool, sweep: bool, report: Report) -
     return replace(found, messages=tuple(said), listed=listed)
 
 
-def _gather(
-    sample: Sample, controls: np.ndarray, rows: np.ndarray, sweep: bool, searches: list[Search]
-) -> Selection:
+def _gather(sample: Sample, rows: np.ndarray, sweep: bool, searches: list[Search]) -> Selection:
     """Take what the searches found, the outcome's first, and keep or shrink the other controls."""
     strong, variables = np.flatnonzero(sample.controls.is_by), searches[0].variables
+    controls = sample.controls.matrix[1:]
     sides = dict(zip(("above", "below"), arms_by_size(sample)))
     learned: dict[Feature, Learned] = {}
     for search in searches:
@@ -121,24 +117,10 @@ def arms_with_a_chance_to_learn(sample: Sample) -> list[int]:
     return [] if known else arms_by_size(sample)[: int(sample.arms.code.max())]
 
 
-def _standardised(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Return the controls and the rows' numbers as they are under the standard `scaling`."""
-    matrix, spread, outcome = sample.controls.matrix, sample.controls.spread, sample.outcome.values
-    if (spread == 1).all():
-        return matrix[1:], sample.rows.identity
-    matrix = matrix.copy()
-    controls = matrix[1:]
-    controls -= (controls @ sample.rows.weight)[:, None]
-    controls /= spread[:, None]
-    controls[control_fingerprints(controls, np.arange(len(spread)), outcome) < 0] *= -1
-    fingerprints = row_fingerprints(matrix, outcome)
-    return controls, number_by_content(fingerprints, sample.rows.identity, distinct=False)
-
-
-def searched_rows(sample: Sample, identity: np.ndarray, among: Any = True) -> np.ndarray:
+def searched_rows(sample: Sample, among: Any = True) -> np.ndarray:
     """Return the rows in an order that their contents decide, without any copies."""
     rows = np.flatnonzero(among & (sample.rows.original == np.arange(len(sample.arms.code))))
-    rows = rows[np.argsort(identity[rows])]
+    rows = rows[np.argsort(sample.rows.identity[rows])]
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_ROWS)).round().astype(int)]
 
 

@@ -57,7 +57,20 @@ class Batch:
     other: slice  # and outside its arm
 
 
-class Tasks:
+class OnDevice:
+    """Each row's outcome, arm, weights and cluster, as tensors."""
+
+    def __init__(self, sample: Sample, device: torch.device, report: Report) -> None:
+        self.sample, self.device, self.report = sample, device, report
+        self.outcome, self.arm = map(self.tensor, (sample.outcome.values, sample.arms.code))
+        self.weight, self.target = map(self.tensor, (sample.rows.weight, target_weight(sample)))
+        self.unit = self.tensor(sample.rows.unit)
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
+
+class Tasks(OnDevice):
     """The sample on the device, with the weight functions of one family of methods.
 
     Calibrated methods weight by each basis term and, last, by one. "dml" weights by one alone.
@@ -66,15 +79,11 @@ class Tasks:
     def __init__(
         self, sample: Sample, calibrated: bool, device: torch.device, report: Report
     ) -> None:
-        self.sample, self.calibrated, self.device, self.report = sample, calibrated, device, report
-        self.design = self.tensor(sample.controls.matrix)
-        self.outcome = self.tensor(sample.outcome.values)
-        self.weight = self.tensor(sample.rows.weight)
-        self.target = self.tensor(target_weight(sample))
-        self.arm, self.arms = self.tensor(sample.arms.code), sample.arms.modelled
+        super().__init__(sample, device, report)
+        self.calibrated, self.arms = calibrated, sample.arms.modelled
+        self.design = self.tensor(sample.controls.scaled)
         known = sample.arms.known_propensity
         self.known = None if known is None else self.tensor(known)
-        self.unit = self.tensor(sample.rows.unit)
         self.terms = self.tensor(sample.by.terms.whole())
         self.functions = list(self.terms) if calibrated else []
         if not calibrated or sample.by.terms.size > 1 or (sample.by.terms.values != 1).any():
@@ -87,9 +96,6 @@ class Tasks:
 
     def __len__(self) -> int:
         return len(self.arms) * self.per_arm
-
-    def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.device)
 
     def of_arm(self, arm: int) -> slice:
         first = self.arms.index(arm) * self.per_arm

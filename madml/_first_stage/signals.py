@@ -71,11 +71,6 @@ def observed_signals(sample: Sample, arm: int, chance_of_other: np.ndarray) -> S
 
 def no_lassos(terms: int) -> dict[str, np.ndarray]:
     """Return `Signals.diagnostics` for an arm that runs no lasso."""
-    zeros = np.zeros(terms)
-    return {
-        "propensity_penalty": zeros,
-        "outcome_penalty": zeros,
-        "relaxation": zeros + 1,
-        "controls_selected": zeros.astype(int),
-        "kkt_violation": zeros,
-    }
+    penalties = {"propensity_penalty": 0.0, "outcome_penalty": 0.0, "relaxation": 1.0}
+    values = penalties | {"controls_selected": 0, "kkt_violation": 0.0}
+    return {name: np.full(terms, value) for name, value in values.items()}

@@ -84,12 +84,12 @@ def assemble_record(sample: Sample, responses: Sequence[Estimated], **settings: 
     curves, means, few_clusters = outcome.curves_and_means()
     line, trend_names = trend(sample, curves[1] - curves[0])
     settings["student"] |= few_clusters
-    shares = np.linspace(0, 1, 101)
+    shares, clustered = np.linspace(0, 1, 101), sample.rows.clustered
     facts = Facts(
         **asdict(sample.labels) | settings,
         rows=np.bincount(sample.arms.code).tolist(),
         units=sample.rows.units,
-        most_freedom=diagnostics.effective_clusters(sample) - 1 if sample.rows.clustered else None,
+        most_freedom=diagnostics.clusters_in_an_arm(sample)[1] - 1 if clustered else None,
         target=sample.arms.target,
         lowest_outcome=sample.outcome.lowest,
         percentiles={

@@ -67,7 +67,7 @@ def measure_arm(sample: Sample, arm: int, signals: Signals, curve: Projection) -
         weights *= odds + in_target(sample, arm)
     # The matrix starts with a row of ones, whose moment is each term's total weight.
     sums, target = (x.moments(controls.matrix) for x in (weights, basis * target_weight(sample)))
-    gaps = (sums[:, 1:] / sums[:, :1] - target[:, 1:] / target[:, :1]) / controls.spread
+    gaps = sums[:, 1:] / sums[:, :1] - target[:, 1:] / target[:, :1]
     # Q^-1 E[p] says how much of each term's moment enters the average effect.
     shares = inverse_gram(sample) @ target[:, 0] / target_weight(sample).sum()
     overall = np.stack([controls.matrix[:, own] @ sample.rows.sampling_weight[own], shares @ sums])
@@ -102,7 +102,7 @@ def diagnose(sample: Sample, control: ArmResult, treated: ArmResult) -> Diagnosi
     }
     for name in control.terms:
         terms[name] = control.terms[name].tolist() + treated.terms[name].tolist()
-    gaps = (treated.means - control.means) * (listed.signs / listed.spread)
+    gaps = (treated.means - control.means) * listed.signs
     before, after = gaps[:, listed.as_given].tolist()
     names = [listed.names[index] for index in listed.as_given]
     balance: Columns = {"control": names, "before": before, "after": after}
@@ -124,11 +124,11 @@ def reasons_to_doubt(
     ]
 
 
-def effective_clusters(sample: Sample) -> float:
-    """Return how many equal clusters would be worth as much, in the arm where that is fewest."""
+def clusters_in_an_arm(sample: Sample) -> tuple[int, float]:
+    """Return the fewest clusters in an arm, and the fewest equal ones that an arm's are worth."""
     unit, weight = sample.rows.unit, sample.rows.weight
-    sizes = (np.bincount(unit[own], weight[own]) for own in map(sample.rows_of, (0, 1)))
-    return max(float(min(effective_size(size) for size in sizes)), 2.0)
+    sizes = [np.bincount(unit[own], weight[own]) for own in map(sample.rows_of, (0, 1))]
+    return int(min(map(np.count_nonzero, sizes))), max(float(min(map(effective_size, sizes))), 2.0)
 
 
 def _cautions(sample: Sample, diagnosis: Diagnosis) -> Iterator[str]:
@@ -143,17 +143,12 @@ def _cautions(sample: Sample, diagnosis: Diagnosis) -> Iterator[str]:
             f"Weighting leaves the arms more than {limit:.2f} standard deviations apart in "
             f"{listing(unbalanced)}. The bands hold only if the outcome is linear in those."
         )
-    units, fewest = sample.rows.units, _fewest_clusters(sample)
+    units, fewest = sample.rows.units, clusters_in_an_arm(sample)[0]
     if sample.rows.clustered and (units < MIN_CLUSTERS or fewest < MIN_CLUSTERS_AN_ARM):
         yield (
             f"There are {units} clusters, and {fewest} in the smaller arm. With fewer than "
             f"{MIN_CLUSTERS}, or {MIN_CLUSTERS_AN_ARM} in an arm, the bands may be too narrow."
         )
-
-
-def _fewest_clusters(sample: Sample) -> int:
-    units = (sample.rows.unit[sample.rows_of(arm)] for arm in (0, 1))
-    return min(int(np.count_nonzero(np.bincount(unit))) for unit in units)
 
 
 def _too_little(
@@ -179,8 +174,8 @@ def _too_little(
             f"The outcome is nearly always the same: there are fewer than {MIN_EVENTS} events in "
             f"{places}. The bands there are rough. Use fewer knots or groups, or by=None."
         )
-    effective = effective_clusters(sample) if sample.rows.clustered else np.inf
-    if effective < MIN_CLUSTERS_AN_ARM and effective < _fewest_clusters(sample) / 2:
+    fewest, effective = clusters_in_an_arm(sample)
+    if sample.rows.clustered and effective < min(MIN_CLUSTERS_AN_ARM, fewest / 2):
         yield (
             f"The clusters are so unequal in size that one arm has an effective number of only "
             f"{effective:.1f} clusters. The bands are wide and rough. Check that the conclusion "

@@ -1,6 +1,6 @@
 """Turn a user's `at=` and `over=` into points in the basis's own coordinates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from madml._basis.basis import Axis, Basis, Groups, Spline
+from madml._basis.basis import Axis, Groups, Spline
 from madml._errors import InputError, listing
 from madml._inference.record import Record
+
+# Points on each numeric axis, by the number of numeric axes: for a supremum, and for a table.
+GRID_POINTS = {1: (201, 100), 2: (41, 21), 3: (15, 5)}
 
 
 class Region:
@@ -29,15 +32,12 @@ class Region:
             if not np.array_equal(self.limits[index], self.axes[index].grid(2)):
                 self._narrowed.append(index)
         self.whole = not self._narrowed
-        # With its knots clipped, a basis lays its usual grids over the narrower range.
-        self._grids = Basis(
-            tuple(
-                replace(axis, knots=np.unique(axis.knots.clip(*limits)))
-                if isinstance(axis, Spline)
-                else axis
-                for axis, limits in zip(self.axes, self.limits)
-            )
-        )
+        # With its knots clipped, an axis lays its usual grids over the narrower range.
+        self._clipped = [
+            replace(x, knots=np.unique(x.knots.clip(*limits))) if isinstance(x, Spline) else x
+            for x, limits in zip(self.axes, self.limits)
+        ]
+        self._points = GRID_POINTS.get(sum(isinstance(x, Spline) for x in self.axes), (5, 5))
 
     @property
     def description(self) -> str:
@@ -59,10 +59,10 @@ class Region:
 
     def support_grid(self) -> np.ndarray:
         """Return the points over which both the band and the tests take their supremum."""
-        return self._inside(self._grids.support_grid())
+        return self._inside(_cross(axis.fine_grid(self._points[0]) for axis in self._clipped))
 
     def display_grid(self) -> np.ndarray:
-        return self._inside(self._grids.display_grid())
+        return self._inside(_cross(axis.grid(self._points[1]) for axis in self._clipped))
 
     def typical_grid(self, shares: Any = (0.1, 0.5, 0.9)) -> np.ndarray:
         """Cross these quantiles of the first numeric variable with the others' typical values."""
@@ -120,7 +120,7 @@ class Region:
         grids = [self._slices(index) for index in range(len(self.axes))]
         if self.along is not None and values_along is not None:
             grids[self.along] = np.unique(values_along)
-        return np.array(list(product(*grids)), dtype=float)
+        return _cross(grids)
 
     def _slices(self, index: int) -> np.ndarray:
         axis, limits = self.axes[index], self.limits[index]
@@ -172,6 +172,10 @@ def show(value: object) -> str:
 
 def show_point(row: Any, names: list[str]) -> str:
     return ", ".join(f"{name} = {show(row[name])}" for name in names)
+
+
+def _cross(grids: Iterable[np.ndarray]) -> np.ndarray:
+    return np.array(list(product(*grids)), dtype=float)
 
 
 def _objects(values: Any, dimensions: int) -> np.ndarray:

@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 from madml._default import selection
 from madml._default.propensity import adjusted_controls, fit_propensity
 from madml._default.selection import Learned, Selection
-from madml._errors import InputError, Message
+from madml._errors import InputError, Message, rough
 from madml._first_stage.aipw import as_array
 from madml._first_stage.cross_validation import assign_folds
 from madml._first_stage.models import Report
@@ -68,13 +68,14 @@ def with_predictions(sample: Sample, found: Selection) -> Sample:
     if not (predictions := found.learned):
         return sample
     controls, count = sample.controls, len(predictions)
-    matrix = np.vstack([controls.matrix, *(column.values for column in predictions)])
+    matrix = np.vstack([controls.scaled, *(column.values for column in predictions)])
     for row in matrix[len(controls.matrix) :]:
         row -= row @ sample.rows.weight
         row /= np.sqrt(row**2 @ sample.rows.weight)
-    # The lassos and their refit read these two fields alone, and no table is made of this sample.
+    # The lassos and their refit read these fields alone, and no table is made of this sample.
     is_by = np.r_[controls.is_by, np.zeros(count, dtype=bool)]
-    return replace(sample, controls=replace(controls, matrix=matrix, is_by=is_by))
+    controls = replace(controls, matrix=matrix, is_by=is_by, scaling="standard")
+    return replace(sample, controls=controls)
 
 
 def predict_out_of_fold(
@@ -111,7 +112,8 @@ def cross_fit(
     """
     controls, inside, logistic = sample.controls, sample.arms.code == arm, role == "treatment"
     # In the user's order and with the user's signs, since a learner may go by position.
-    features = controls.matrix[1 + controls.as_given].T * controls.signs[controls.as_given]
+    signs = controls.signs[controls.as_given] if controls.scaling == "standard" else 1
+    features = controls.scaled[1 + controls.as_given].T * signs
     response = inside if logistic else sample.outcome.raw
     fold, predicted = assign_folds(sample, FOLDS, seed), np.empty(len(inside))
     # PyTorch's and scikit-learn's own OpenMP libraries are reported to crash macOS when both start
@@ -185,12 +187,12 @@ def compare_with_listed(listed: Projection, learned: Projection) -> list[Message
     error_before, error_after = (float(np.linalg.norm(x.influence)) for x in (listed, learned))
     moved = (
         f"Learning moved the average effect by {abs(after - before) / error_after:.1f} standard "
-        f"errors: with the listed controls alone it is {_figures(before)}, and with the learned "
-        f"ones {_figures(after)}."
+        f"errors: with the listed controls alone it is {rough(before)}, and with the learned "
+        f"ones {rough(after)}."
     )
     inflated = (
         f"Learned controls raised the average effect's standard error from "
-        f"{_figures(error_before)} to {_figures(error_after)}. They show that the arms differ in "
+        f"{rough(error_before)} to {rough(error_after)}. They show that the arms differ in "
         "ways that straight lines hide, so part of the effect is extrapolated. Look at "
         'plot_overlap(), and compare with target="overlap" and with learner=None.'
     )
@@ -205,13 +207,9 @@ def compare_with_search(searched: Projection, own: Projection, units: int) -> li
     if abs(own.coef[0] - searched.coef[0]) <= DISAGREEMENT * noise:
         return []
     text = (
-        f"Your learners give an average effect of {_figures(own.coef[0])}, and madml's own search "
-        f"gives {_figures(searched.coef[0])}. They differ by more than chance would explain, so "
+        f"Your learners give an average effect of {rough(own.coef[0])}, and madml's own search "
+        f"gives {rough(searched.coef[0])}. They differ by more than chance would explain, so "
         "one of the two misses some confounding, and its band may miss the true effect. Unless you "
         "know that your learners fit better, leave learner= out."
     )
     return [Message("overlap", text)]
-
-
-def _figures(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"

@@ -35,7 +35,7 @@ def doubt_known_propensity(sample: Sample, request: Request, table: Table) -> li
         cell = pd.factorize(table.column(name))[0][order]
         if _cells_p_value(sample, surprise, cell) < CHANCE / len(request.covariates):
             found.append(str(name))
-    search = _search(sample, searched_rows(sample, sample.rows.identity), surprise, slice(None))
+    search = _search(sample, searched_rows(sample), surprise, slice(None))
     for feature in search.features:
         column = search.variables.column(feature, sample.controls.matrix[1:])
         # The threshold is what the best of the features that were tried reaches by chance.
@@ -106,7 +106,7 @@ def _p_value(
     sample: Sample, first: Column, second: Column, controls: Chosen = slice(0), among: Any = True
 ) -> float:
     """Test that two columns are uncorrelated in some rows, given some of the controls."""
-    rows = searched_rows(sample, sample.rows.identity, among)
+    rows = searched_rows(sample, among)
     left, right = (x[rows] - _search(sample, rows, x, controls).index for x in (first, second))
     weight = sample.rows.weight[rows] / sample.rows.weight[rows].mean()
     scores = np.bincount(sample.rows.unit[rows], weight * left * right)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from madml._basis.basis import Basis
-from madml._checks.misfit import Bend, PseudoOutcomes
+from madml._checks.misfit import BEYOND_DOUBT, Bend, PseudoOutcomes
 from madml._default import knots
 from madml._default.refit import Refit
 from madml._default.selection import Selection, select_controls
@@ -64,12 +64,13 @@ class Default(Method):
 
     def _allow(self, start: Basis, sample: Sample, bends: list[Bend], record: Record) -> Record:
         """Allow for far rows, fainter bends and doubtful steps. None matters to an average."""
-        same, widening = np.eye(record.basis.size), knots.widening(bends)
+        same = np.eye(record.basis.size)
+        bent = any(bend.squared_ratio > BEYOND_DOUBT / 2 for bend in bends)
 
         def widened(curve: Projection) -> Projection:
             if self.steps.correct:
                 curve = hold_out_far_rows(sample, curve, sample.by.terms)
-            return curve if widening == 1 else curve.mapped(same, widening * same)
+            return curve.mapped(same, knots.WIDENING * same) if bent else curve
 
         arms = widened(record.arms[0]), widened(record.arms[1])
         take_up = record.take_up and widened(record.take_up)

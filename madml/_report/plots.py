@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from madml._errors import rough
 from madml._inference.curves import Curve
 from madml._inference.record import Record
 from madml._inference.region import show_point
@@ -152,13 +153,8 @@ def _suit_the_middle(
     span = region.span(region.along)
     return [
         f"The axes suit the {words}. Over its whole range, {span}, the band runs from "
-        f"{_rough(band.min())} to {_rough(band.max())}."
+        f"{rough(band.min())} to {rough(band.max())}."
     ]
-
-
-def _rough(value: float) -> str:
-    """Write a far end of a band to three figures, which is more than it deserves."""
-    return number(float(f"{value:.3g}")) if abs(value) < 1e6 else f"{value:.1e}"
 
 
 def _groups(ax: "Axes", table: pd.DataFrame, names: list[str], level: float) -> None:

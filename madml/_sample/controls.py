@@ -33,9 +33,18 @@ class Controls:
     names: tuple[str, ...]  # of the controls, in the matrix's order
     as_given: np.ndarray  # (listed controls,) the order that restores the user's
     signs: np.ndarray  # (controls,) -1 where the matrix holds a control's negative
-    spread: np.ndarray  # (controls,) standard deviations in the matrix
     is_by: np.ndarray  # (controls,)
     sources: tuple[str, ...]  # the column, or the piece of a formula, behind each control
+    scaling: str
+
+    @property
+    def scaled(self) -> np.ndarray:
+        """The matrix under the user's `scaling`, which only the lassos and own learners heed."""
+        if self.scaling == "standard":
+            return self.matrix
+        raw = self.matrix[1:] * self.signs[:, None]
+        raw -= raw.min(1, keepdims=True)
+        return np.vstack([self.matrix[:1], raw / raw.max(1, keepdims=True)])
 
 
 def build_controls(
@@ -63,19 +72,13 @@ def build_controls(
     kept, twins = _distinct(prints, varies, from_by)
     fingerprints = control_fingerprints(controls_only, kept, overlap.outcome)
     signs = np.ones(len(names))
-    if request.scaling != "unit":
-        signs[kept[fingerprints < 0]] = -1
+    signs[kept[fingerprints < 0]] = -1
     kept = kept[np.argsort(np.abs(fingerprints))]
     step = max(1, BLOCK // len(matrix))
     for first in range(0, len(order), step):
         part = slice(first, first + step)
         controls_only[: len(kept), part] = controls_only[kept, part] * signs[kept, None]
     matrix = matrix[: 1 + len(kept)]
-    spread = np.ones(len(kept))
-    if request.scaling == "unit":
-        spread /= np.ptp(matrix[1:], axis=1)
-        matrix[1:] -= matrix[1:].min(1, keepdims=True)
-        matrix[1:] *= spread[:, None]
 
     messages = overlap.verdict()
     if not varies.all():
@@ -90,8 +93,8 @@ def build_controls(
     if repeats:
         messages.append(Message("note", f"Dropped duplicate controls: {listing(repeats)}."))
     named, behind = (tuple(each[index] for index in kept) for each in (names, sources))
-    controls = Controls(matrix, named, np.argsort(kept), signs[kept], spread, from_by[kept], behind)
-    return controls, messages
+    described = named, np.argsort(kept), signs[kept], from_by[kept], behind, request.scaling
+    return Controls(matrix, *described), messages
 
 
 def _expand(

@@ -190,7 +190,8 @@ def build_sample(request: Request, rows: Rows) -> Sample:
     controls, remarks = build_controls(request, rows, order, overlap)
     copies, unclustered = count_copies(table, request, unit)
     fingerprint, unit = row_fingerprints(controls.matrix, response.values), unit[order]
-    totals = (np.bincount(unit, values) for values in (fingerprint, arm, weight))
+    as_scaled = row_fingerprints(controls.scaled, response.values)  # the lassos' folds follow these
+    totals = (np.bincount(unit, values) for values in (as_scaled, arm, weight))
     ties = [arm] if copies else [arm, weight]
     return Sample(
         outcome=response,

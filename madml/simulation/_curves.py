@@ -24,20 +24,16 @@ def _rise(x: np.ndarray) -> np.ndarray:
     return 1 + expit(20 * (x - 1 / 3))
 
 
-def _uniform(share: np.ndarray) -> np.ndarray:
-    return share
-
-
 def _ages(share: np.ndarray) -> np.ndarray:
     return 18 + 62 * share
 
 
 # Each shape's effect as a function of x, and the function that turns a uniform number into x.
 SHAPES: dict[str, tuple[Function, Function]] = {
-    "rise": (lambda x: _rise(x) * _rise(ALL_SHARES).mean(), _uniform),
-    "exponential and sine": (lambda x: np.exp(2 * x) + 3 * np.sin(4 * x), _uniform),
-    "sine": (lambda x: np.sin(12 * x), _uniform),
-    "peak": (lambda x: np.exp(-8 * np.abs(x - 0.6)), _uniform),
+    "rise": (lambda x: _rise(x) * _rise(ALL_SHARES).mean(), np.asarray),
+    "exponential and sine": (lambda x: np.exp(2 * x) + 3 * np.sin(4 * x), np.asarray),
+    "sine": (lambda x: np.sin(12 * x), np.asarray),
+    "peak": (lambda x: np.exp(-8 * np.abs(x - 0.6)), np.asarray),
     "logarithm": (np.log, lambda share: np.exp(ndtri(share))),
     "dose": (lambda x: 2 * np.sin(2 * np.pi * x), lambda share: (5 * share - 4).clip(min=0)),
     "hump": (lambda age: np.exp(-(((age - 30) / 5) ** 2)), _ages),

@@ -1,7 +1,7 @@
 """Run and score one replication."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from madml._api import WARNINGS
 from madml._errors import InputError, OverlapError, texts
 from madml._first_stage.models import choose_device
 from madml._inference import answers
-from madml._inference.curves import process_of
+from madml._inference.curves import Curve
 from madml._inference.record import Record
 from madml._inference.region import encode_points
 from madml._methods.method import Context, Method
@@ -19,7 +19,6 @@ from madml._methods.names import choose_method
 from madml._methods.paper import Paper
 from madml._pipeline import estimate, prepare
 from madml._sample.request import Request
-from madml._second_stage.bands import pointwise_critical
 from madml._threads import threads_for
 from madml.simulation._designs import Design, RatioTruth, Truth
 
@@ -64,13 +63,17 @@ def score(record: Record, truth: Truth) -> np.ndarray:
     """Return the SCORES, and then the estimated curve."""
     curve, ratio = np.asarray(truth.curve), isinstance(truth, RatioTruth)
     point = len(curve) // 2 if truth.point is None else truth.point
-    limits = _limits(record, truth)
+    arm = None if truth.arm is None else record.arms[truth.arm]
+    fitted = Curve(record, scale=(scale := "ratio" if ratio else "difference"), projection=arm)
+    # A true curve runs to the ends of the support, a little past any sample's range.
+    points = encode_points(record.basis.axes, truth.at, extrapolate=not ratio)
     scores: dict[str, Any] = {}
     for percent in (90, 95):
-        estimated, lower, upper, band_lower, band_upper = limits(percent / 100)
+        columns = fitted.table(points, percent / 100).iloc[:, -6:].to_numpy().T
+        estimated, _, lower, upper, band_lower, band_upper = columns
         scores[f"cov{percent}"] = lower[point] <= curve[point] <= upper[point]
         scores[f"ucov{percent}"] = np.all((band_lower <= curve) & (curve <= band_upper))
-    ate = answers.ate(record, scale="ratio" if ratio else "difference")
+    ate = answers.ate(record, scale=scale)
     if truth.arm is None and not ratio:
         hypotheses = ["zero", "constant"] if record.basis.size > 1 else ["zero"]
         scores |= {f"p_{name}": answers.test(record, name)["p_value"] for name in hypotheses}
@@ -83,22 +86,3 @@ def score(record: Record, truth: Truth) -> np.ndarray:
         "warnings": sum(message.level in WARNINGS for message in record.messages),
     }
     return np.concatenate([[scores.get(name, np.nan) for name in SCORES], estimated])
-
-
-def _limits(record: Record, truth: Truth) -> Callable[[float], Any]:
-    """Return what gives, for a level, the curve and the limits of its intervals and its band."""
-    if isinstance(truth, RatioTruth):
-        ratio = answers.effect(record, "ratio")
-        columns = ["estimate", "lower", "upper", "band_lower", "band_upper"]
-        return lambda level: answers.table(ratio, truth.at, level)[columns].to_numpy().T
-    basis = record.basis
-    target = record.effect if truth.arm is None else record.arms[truth.arm]
-    # A true curve runs to the ends of the support, a little past any sample's range.
-    points = encode_points(basis.axes, truth.at, extrapolate=True)
-    process = process_of(record, target, basis.evaluate(points))
-    support = process_of(record, target, basis.evaluate(basis.support_grid()))
-    return lambda level: (
-        process.estimate,
-        *process.interval(pointwise_critical(level)),
-        *process.interval(support.uniform_critical(level)),
-    )

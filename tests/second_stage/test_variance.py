@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import madml
+from madml._inference.region import Region
 from madml.simulation import DESIGNS
 
 
@@ -17,7 +18,7 @@ def test_a_test_rejects_exactly_when_the_band_excludes_zero(seed, cluster):
     data = toy(300, seed).assign(y=lambda t: t.y - 1.2 * t.d, g=np.arange(300) % 40)
     result = fit(data, cluster=cluster)
     p_value = result.test("zero").p_value
-    grid = result._record.basis.support_grid()[:, 0]
+    grid = Region(result._record).support_grid()[:, 0]
     for factor, excluded in ((1.02, True), (0.98, False)):
         band = result.cate(grid, level=1 - min(factor * p_value, (1 + p_value) / 2))
         assert (band.band_lower * band.band_upper > 0).any() == excluded
