@@ -76,13 +76,13 @@ def _mean(sample: Sample, curve: Projection) -> Projection:
 def assemble_record(sample: Sample, responses: Sequence[Estimated], **settings: Any) -> Record:
     """`responses` holds the outcome's results and then, with an instrument, the treatment's.
 
-    `settings` are the method's own fields of `Facts`.
+    `settings` are the method's fields of `Facts`, and `hold_out` if its trend allows for far rows.
     """
     outcome, *take_up = responses
     (control, treated), weight = outcome.arms, target_weight(sample)
     diagnosis = diagnostics.diagnose(sample, control, treated)
     curves, means, few_clusters = outcome.curves_and_means()
-    line, trend_names = trend(sample, curves[1] - curves[0])
+    line, trend_names = _trend(sample, curves[1] - curves[0], settings.pop("hold_out", False))
     settings["student"] |= few_clusters
     shares, clustered = np.linspace(0, 1, 101), sample.rows.clustered
     facts = Facts(
@@ -126,9 +126,7 @@ def assemble_record(sample: Sample, responses: Sequence[Estimated], **settings: 
     return replace(record, arm_averages=stack(*means), trend=line, confounding=confounding)
 
 
-def trend(
-    sample: Sample, effect: Projection, hold_out: bool = False
-) -> tuple[Projection, list[str]]:
+def _trend(sample: Sample, effect: Projection, hold_out: bool) -> tuple[Projection, list[str]]:
     """For `Fit.trend`, fit a line in each numeric by variable, and a shift for each later group."""
     columns = {"intercept": np.ones(len(sample.by.points))}
     for axis, values in zip(sample.by.basis.axes, sample.by.points.T):

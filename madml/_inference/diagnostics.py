@@ -66,7 +66,7 @@ def measure_arm(sample: Sample, arm: int, signals: Signals, curve: Projection) -
     if arm in sample.arms.modelled:
         weights *= odds + in_target(sample, arm)
     # The matrix starts with a row of ones, whose moment is each term's total weight.
-    sums, target = (x.moments(controls.matrix) for x in (weights, basis * target_weight(sample)))
+    sums, target = weights.moments(controls.matrix), sample.target_sums
     gaps = sums[:, 1:] / sums[:, :1] - target[:, 1:] / target[:, :1]
     # Q^-1 E[p] says how much of each term's moment enters the average effect.
     shares = inverse_gram(sample) @ target[:, 0] / target_weight(sample).sum()

@@ -14,7 +14,6 @@ from madml._default.selection import Selection, select_controls
 from madml._default.steps import Repair
 from madml._errors import Message, OverlapError
 from madml._first_stage.penalty_rules import Rule
-from madml._inference.assembly import trend
 from madml._inference.record import Record
 from madml._methods.additions import compare_with_search, learn_additions
 from madml._methods.method import Context, Method, Rerun, Settled
@@ -34,7 +33,7 @@ class Default(Method):
 
     @property
     def facts(self) -> dict[str, object]:
-        return super().facts | {"student": self.steps.student}
+        return super().facts | {"student": self.steps.student, "hold_out": self.steps.correct}
 
     def learn(self, sample: Sample, context: Context) -> Selection:
         found = select_controls(sample, self.learner == "auto", self.steps.sweep, context.report)
@@ -81,8 +80,7 @@ class Default(Method):
             take_up = take_up and take_up.mapped(*same - doubt)
             text = "Doubtful steps between values were shrunk towards a smooth curve."
             record = record.with_messages(Message("basis", text))
-        line = record.trend and trend(sample, record.effect, self.steps.correct)[0]
-        return replace(record, arms=arms, take_up=take_up, trend=line)
+        return replace(record, arms=arms, take_up=take_up)
 
     def compare(
         self, record: Record, learned: Selection, models: Sequence[Refit], rerun: Rerun

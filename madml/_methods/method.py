@@ -114,7 +114,7 @@ class Method(ABC):
 
     @property
     def facts(self) -> dict[str, Any]:
-        """What a record keeps of the method."""
+        """What a record needs to know of the method."""
         named = {Bootstrap: "bootstrap", CrossValidated: "cross-validated", type(None): ""}
         penalty = next((named[x] for x in named if isinstance(self.rule, x)), f"fixed {self.rule}")
         return {"method": self.name, "penalty": penalty, "student": self.student}

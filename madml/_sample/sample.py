@@ -131,6 +131,11 @@ class Sample:
         first, last = np.searchsorted(self.arms.code, (arm, arm + 1)).tolist()
         return slice(first, last)
 
+    @cached_property
+    def target_sums(self) -> np.ndarray:
+        """The sum of each term times each row of the controls' matrix, over the target."""
+        return (self.by.terms * target_weight(self)).moments(self.controls.matrix)
+
     def with_basis(self, basis: Basis) -> "Sample":
         """Return the same rows under another basis in the same `by` variables.
 
