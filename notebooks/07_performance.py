@@ -600,13 +600,13 @@ def two_at_once() -> list[dict]:
     found = []
     with process_on() as first, process_on() as second:
         slowest([first, second], s1(500, 10))  # to warm up
-        for rows, controls, rounds in [(5000, 100, 3), (20_000, 100, 1)]:
+        for rows, controls in [(5000, 100), (20_000, 100)]:
             data = s1(rows, controls)
             timers = {
                 "two at once": partial(slowest, [first, second], data),
                 "alone": partial(slowest, [first], data),
             }
-            found.append({"rows": rows, "controls": controls} | in_turns(timers, rounds))
+            found.append({"rows": rows, "controls": controls} | in_turns(timers, 7))
     return found
 
 
