@@ -63,7 +63,7 @@ def shrink(
     if treatments and len(left) > free:
         text = f"{found} seem to matter together, but {len(basis):,} rows are too few to be sure"
         text += f" of adjusting for them, so the band can be biased. {remedy}, or get more rows."
-        doubts = [Message("overlap", text)] * int(own + agreed >= CROWDED_EVIDENCE[0])
+        doubts = [Message("overlap", text)] if own + agreed >= CROWDED_EVIDENCE[0] else []
         # The ridge would magnify an agreement that is only chance, so that alone is not enough.
         needed, agreed = CROWDED_EVIDENCE[1], min(agreed, own)
     if own + agreed < needed:
