@@ -118,6 +118,7 @@ def hold_out_far_rows(sample: Sample, fit: Projection, regressors: Terms) -> Pro
 
     A row with leverage h draws the fit to itself, which hides the share h of its error. The
     jackknife restores that by 1 / (1 - h). Here it is (1 - FAR) / (1 - h), so other rows stay put.
+    It stops growing at h = 1 - FAR, or one lone outlier would swell the band far from itself.
     """
     weight = target_weight(sample)
     inverse, values = np.linalg.inv(regressors.gram(weight)), regressors.values
@@ -128,7 +129,7 @@ def hold_out_far_rows(sample: Sample, fit: Projection, regressors: Terms) -> Pro
     influence, unit, leverage = fit.influence.copy(), sample.rows.unit[far], leverage[far]
     at_far = regressors.whole(far)
     pull = (at_far * influence[:, unit]).sum(0)  # on the fit at the row's own place
-    hidden = pull * (1 - FAR / leverage) / (1 - leverage).clip(min=1e-6)
+    hidden = pull * (1 - FAR / leverage) / (1 - leverage).clip(min=FAR)
     np.add.at(influence.T, unit, (inverse @ at_far * weight[far] * hidden).T)
     return Projection(fit.coef, influence)
 

@@ -14,6 +14,7 @@ from madml._basis.terms import Terms
 from madml._second_stage import projection
 from madml._second_stage.bands import Process
 from madml._second_stage.projection import FAR, Projection, hold_out_far_rows
+from madml.simulation import DESIGNS
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -32,7 +33,19 @@ def test_a_far_rows_influence_is_what_leaving_it_out_changes(seed, monkeypatch):
     for row in np.flatnonzero(far):
         kept = root * (np.arange(300) != row)
         without = np.linalg.lstsq(kept[:, None] * design, kept * y)[0]
-        np.testing.assert_allclose(found[:, row], (1 - FAR) * (plain.coef - without), 1e-6)
+        capped = min(1, (1 - design[row] @ solved[:, row]) / FAR)
+        np.testing.assert_allclose(found[:, row], capped * (1 - FAR) * (plain.coef - without), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::madml.OverlapWarning", "ignore::madml.DataWarning")
+def test_a_lone_outlier_leaves_the_band_usable_where_the_data_are():
+    design = DESIGNS["logarithm"]
+    data = design.draw(np.random.default_rng([2028, 40]))  # its largest x is ten times the next
+    errors = [
+        madml.fit(rows, **design.arguments()).cate([1, 2, 4]).std_error
+        for rows in (data, data.drop(data.x.idxmax()))
+    ]
+    assert (errors[0] < 2 * errors[1]).all()
 
 
 @pytest.mark.filterwarnings("ignore::madml.OverlapWarning", "ignore::madml.DataWarning")
