@@ -118,7 +118,7 @@ def hold_out_far_rows(sample: Sample, fit: Projection, regressors: Terms) -> Pro
 
     A row with leverage h draws the fit to itself, which hides the share h of its error. The
     jackknife restores that by 1 / (1 - h). Here it is (1 - FAR) / (1 - h), so other rows stay put.
-    It stops growing at h = 1 - FAR, or one lone outlier would swell the band far from itself.
+    It levels off from h = 1 - FAR, or one lone outlier would swell the band far from itself.
     """
     weight = target_weight(sample)
     inverse, values = np.linalg.inv(regressors.gram(weight)), regressors.values

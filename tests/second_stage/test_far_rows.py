@@ -33,8 +33,10 @@ def test_a_far_rows_influence_is_what_leaving_it_out_changes(seed, monkeypatch):
     for row in np.flatnonzero(far):
         kept = root * (np.arange(300) != row)
         without = np.linalg.lstsq(kept[:, None] * design, kept * y)[0]
-        capped = min(1, (1 - design[row] @ solved[:, row]) / FAR)
-        np.testing.assert_allclose(found[:, row], capped * (1 - FAR) * (plain.coef - without), 1e-6)
+        leverage = design[row] @ solved[:, row]
+        held_out = (1 - FAR) * (plain.coef - without)
+        capped = 20 * leverage * plain.influence[:, row]
+        np.testing.assert_allclose(found[:, row], held_out if leverage < 0.95 else capped, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::madml.OverlapWarning", "ignore::madml.DataWarning")
