@@ -54,9 +54,8 @@ class Variable:
         """Evaluate a factor on the variable's own values, or on others."""
         x = self.values if values is None else values
         if shape == "rank":
-            return self.ranks.take(
-                self.bins if values is None else (self.knots + TIE).searchsorted(x)
-            )
+            bins = self.bins if values is None else (self.knots + TIE).searchsorted(x)
+            return self.ranks.take(bins)
         if shape in SMOOTH:
             return x if shape == "line" else x * x
         side = x > knot + TIE if shape in ("above", "rise") else x <= knot + TIE

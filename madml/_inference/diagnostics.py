@@ -174,8 +174,8 @@ def _too_little(
             f"The outcome is nearly always the same: there are fewer than {MIN_EVENTS} events in "
             f"{places}. The bands there are rough. Use fewer knots or groups, or by=None."
         )
-    fewest, effective = clusters_in_an_arm(sample)
-    if sample.rows.clustered and effective < min(MIN_CLUSTERS_AN_ARM, fewest / 2):
+    fewest, effective = clusters_in_an_arm(sample) if sample.rows.clustered else (0, np.inf)
+    if effective < min(MIN_CLUSTERS_AN_ARM, fewest / 2):
         yield (
             f"The clusters are so unequal in size that one arm has an effective number of only "
             f"{effective:.1f} clusters. The bands are wide and rough. Check that the conclusion "

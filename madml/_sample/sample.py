@@ -194,9 +194,10 @@ def build_sample(request: Request, rows: Rows) -> Sample:
     overlap = OverlapCheck(arm, weight, terms, response.values, request.target, chance is not None)
     controls, remarks = build_controls(request, rows, order, overlap)
     copies, unclustered = count_copies(table, request, unit)
-    fingerprint, unit = row_fingerprints(controls.matrix, response.values), unit[order]
-    as_scaled = row_fingerprints(controls.scaled, response.values)  # the lassos' folds follow these
-    totals = (np.bincount(unit, values) for values in (as_scaled, arm, weight))
+    fingerprint = as_scaled = row_fingerprints(controls.matrix, response.values)
+    if controls.scaling != "standard":  # the lassos' folds follow the rows as they see them
+        as_scaled = row_fingerprints(controls.scaled, response.values)
+    totals = (np.bincount(unit[order], values) for values in (as_scaled, arm, weight))
     ties = [arm] if copies else [arm, weight]
     return Sample(
         outcome=response,
@@ -206,7 +207,7 @@ def build_sample(request: Request, rows: Rows) -> Sample:
         rows=Sampling(
             weight=weight,
             sampling_weight=weight,
-            unit=number_by_content(*totals, distinct=True)[unit],
+            unit=number_by_content(*totals, distinct=True)[unit[order]],
             units=int(unit.max()) + 1,
             identity=number_by_content(fingerprint, *ties, distinct=not copies),
             positions=table.rows[order],
