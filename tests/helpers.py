@@ -7,6 +7,7 @@ from scipy.special import expit
 
 import madml
 from madml import _pipeline
+from madml._basis.basis import Spline
 from madml._first_stage.lassos import FirstStage
 from madml._first_stage.models import Tasks
 from madml._methods.method import Context
@@ -54,6 +55,11 @@ def prepare_sample(data, **arguments):
 
 def prepare(data, **options):
     return prepare_sample(data, **(COLUMNS | options))
+
+
+def numeric_axis(name="x", dates=False):
+    """A by variable that has no basis yet."""
+    return Spline(name, "constant", 0, np.array([0.0, 1.0]), np.eye(1), dates)
 
 
 def first_stage(sample):

@@ -1,7 +1,7 @@
 """A basis fixed to one data set: an axis for each `by` variable, and their tensor product."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product, repeat
@@ -29,6 +29,12 @@ class Spline:
     @property
     def size(self) -> int:
         return self.coef.shape[1]
+
+    def with_knots(self, degree: int, knots: np.ndarray) -> "Spline":
+        """Return the B-splines on some knots, which include both ends of the variable's range."""
+        interior = listing(map(self.text, knots[1:-1]), 10) or "none"
+        words = f"B-splines of degree {degree}, interior knots: {interior}"
+        return Spline(self.name, words, degree, knots, np.eye(degree + len(knots) - 1), self.dates)
 
     def evaluate(self, values: np.ndarray, terms: Any = slice(None)) -> np.ndarray:
         padded = np.pad(self.knots, self.degree, mode="edge")
@@ -74,7 +80,7 @@ class Spline:
         return from_days(values) if self.dates else values
 
     def text(self, value: float, digits: int = 6) -> str:
-        return value_text(value, self.dates, digits)
+        return date_text(value) if self.dates else f"{value:.{digits}g}"
 
     def support(self, term: int) -> str:
         used = np.flatnonzero(self.coef[:, term])
@@ -147,6 +153,14 @@ class Basis:
     def description(self) -> str:
         return "; ".join(f"{axis.name}: {axis.description}" for axis in self.axes) or "constant"
 
+    @property
+    def splines(self) -> dict[int, Spline]:
+        """The numeric axes, by their positions."""
+        return {index: axis for index, axis in enumerate(self.axes) if isinstance(axis, Spline)}
+
+    def replaced(self, splines: Mapping[int, Spline]) -> "Basis":
+        return Basis(tuple(splines.get(index, axis) for index, axis in enumerate(self.axes)))
+
     def evaluate(self, points: np.ndarray, terms: Iterable[Any] | None = None) -> np.ndarray:
         """Return the terms at the points, as (n, terms); or just those of each axis's `terms`."""
         parts = zip(self.axes, points.T, terms or repeat(slice(None)))
@@ -167,10 +181,6 @@ class Basis:
         """Say in words where each term is not zero."""
         parts = [[axis.support(term) for term in range(axis.size)] for axis in self.axes]
         return [", ".join(words) or "all rows" for words in product(*parts)]
-
-
-def value_text(value: float, dates: bool, digits: int = 6) -> str:
-    return date_text(value) if dates else f"{value:.{digits}g}"
 
 
 def _single(values: Any) -> np.ndarray:

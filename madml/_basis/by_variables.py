@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
 from madml._basis import choices as bases
-from madml._basis.basis import Axis, Basis, Groups
+from madml._basis.basis import Axis, Basis, Groups, Spline
 from madml._basis.choices import BasisChoice, BSpline
 from madml._basis.terms import Terms
 from madml._columns.kinds import date_text
@@ -20,48 +20,42 @@ MIN_ROWS = 3  # of each arm under each term
 COMFORTABLE_ROWS = 20  # effective rows that the default basis keeps under each term
 
 Array = TypeVar("Array", bound=Any)
+Chosen = tuple[Basis, Terms, list[str]]  # a basis, its terms at the points, and notes for the user
 
 
-@dataclass(frozen=True)
-class Numeric:
-    """A `by` variable that gets a curve."""
-
-    name: str
-    dates: bool
-
-
-def read_by(table: Table, by: Sequence[Hashable]) -> tuple[np.ndarray, list[Groups | Numeric]]:
-    """Return the points (n, variables), and each variable's description."""
+def read_by(table: Table, by: Sequence[Hashable]) -> tuple[np.ndarray, Basis]:
+    """Return the points (n, variables) and the coarsest basis, in which each number is flat."""
     points = np.empty((len(table.rows), len(by)))
-    variables: list[Groups | Numeric] = []
+    axes: list[Axis] = []
     for index, name in enumerate(by):
         kind = table.kind(name)
         if kind in ("number", "date") or table.column(name).dtype.kind in "iu":
-            points[:, index] = table.numbers(name, "by")
-            variables.append(Numeric(str(name), kind == "date"))
+            points[:, index] = numbers = table.numbers(name, "by")
+            ends = np.array([numbers.min(), numbers.max()])
+            axes.append(Spline(str(name), "constant", 0, ends, np.eye(1), kind == "date"))
         else:
             values = table.categories(name)
             points[:, index] = values.codes
             levels = values.categories.tolist()
             plain = (x if isinstance(x, str | int | float) else str(x) for x in levels)
-            variables.append(Groups(str(name), tuple(plain)))
+            axes.append(Groups(str(name), tuple(plain)))
         if np.ptp(points[:, index]) == 0:
             raise InputError(
                 f"The by column {name!r} takes one value only. Choose a column that varies, or "
                 "pass by=None for the average effect."
             )
-    return points, variables
+    return points, Basis(tuple(axes))
 
 
 def drop_beyond_target(table: Table, by: Sequence[Hashable], arm: np.ndarray, target: str) -> Table:
     """Drop the groups and ranges of `by` where the target has nobody, and so has no effect."""
-    points, variables = read_by(table, by)
+    points, coarsest = read_by(table, by)
     keep = np.ones(len(arm), dtype=bool)
     notes = []
     for code in {"treated": [1], "control": [0], "overlap": [0, 1]}[target]:
-        for name, variable, values in zip(by, variables, points.T):
+        for name, axis, values in zip(by, coarsest.axes, points.T):
             own = values[arm == code]
-            if isinstance(variable, Groups):
+            if isinstance(axis, Groups):
                 beyond = ~np.isin(values, own)
             else:
                 beyond = (values < own.min()) | (values > own.max())
@@ -80,16 +74,11 @@ def drop_beyond_target(table: Table, by: Sequence[Hashable], arm: np.ndarray, ta
     )
 
 
-def choose_basis(
-    points: np.ndarray,
-    variables: list[Groups | Numeric],
-    choice: BasisChoice | Sequence[BasisChoice] | None,
-    arm: np.ndarray,
-) -> tuple[Basis, Terms, list[str]]:
-    """Return the basis, its terms at the points, and notes for the user."""
-    numeric = [index for index, variable in enumerate(variables) if isinstance(variable, Numeric)]
+def choose_basis(points: np.ndarray, coarsest: Basis, choice: Any, arm: np.ndarray) -> Chosen:
+    """`choice` is the user's: None, one basis, or a list with one for each numeric variable."""
+    numeric = coarsest.splines
     if choice is None:
-        basis, terms, notes = _default_basis(points, variables, numeric, arm)
+        basis, terms, notes = _default_basis(points, coarsest, arm)
     else:
         choices = list(choice) if isinstance(choice, Sequence) else [choice] * len(numeric)
         if len(choices) != len(numeric):
@@ -97,11 +86,11 @@ def choose_basis(
                 f"basis={choice!r} does not suit {len(numeric)} numeric by columns. Give one "
                 "basis, such as madml.BSpline(), or a list with one for each numeric by column."
             )
-        basis, terms, notes = _assemble(points, variables, choices)
+        basis, terms, notes = _assemble(points, coarsest, choices)
         if rows_under(terms, arm).min() < MIN_ROWS or not _independent(terms):
             # Knots that were moved off a mass may have too little under them; merging needs less.
             choices = [_unmoved(one, points[:, index]) for one, index in zip(choices, numeric)]
-            basis, terms, notes = _assemble(points, variables, choices)
+            basis, terms, notes = _assemble(points, coarsest, choices)
         if not numeric:
             notes.append("The basis argument is unused: no by variable is numeric.")
 
@@ -140,31 +129,20 @@ def effective_size(weights: Array) -> Array:
     return weights.sum(-1) ** 2 / (weights**2).sum(-1).clip(min=np.finfo(float).tiny)
 
 
-def _assemble(
-    points: np.ndarray, variables: list[Groups | Numeric], choices: Sequence[BasisChoice]
-) -> tuple[Basis, Terms, list[str]]:
-    remaining = iter(choices)
-    axes: list[Axis] = []
-    notes: list[str] = []
-    for variable, values in zip(variables, points.T):
-        axis, said = (
-            bases.fit_axis(next(remaining), variable.name, values, variable.dates)
-            if isinstance(variable, Numeric)
-            else (variable, [])
-        )
-        axes.append(axis)
+def _assemble(points: np.ndarray, coarsest: Basis, choices: Sequence[BasisChoice]) -> Chosen:
+    splines, notes = {}, []
+    for (index, axis), choice in zip(coarsest.splines.items(), choices):
+        splines[index], said = bases.fit_axis(choice, axis, points[:, index])
         notes += said
-    basis = Basis(tuple(axes))
+    basis = coarsest.replaced(splines)
     require_basis_fits(len(points), basis.size)
     return basis, Terms.evaluate(basis, points), notes
 
 
-def _default_basis(
-    points: np.ndarray, variables: list[Groups | Numeric], numeric: list[int], arm: np.ndarray
-) -> tuple[Basis, Terms, list[str]]:
+def _default_basis(points: np.ndarray, coarsest: Basis, arm: np.ndarray) -> Chosen:
     """Take quadratics with the rule's knots, and shed knots until the data can carry them."""
+    numeric, cells = coarsest.splines, coarsest.size
     degrees = [min(2, len(np.unique(points[:, index])) - 1) for index in numeric]
-    cells = math.prod(variable.size for variable in variables if isinstance(variable, Groups))
     # Each numeric variable shares the smaller arm with the groups and with the other variables.
     share = np.bincount(arm)[:2].min() / cells / 9 ** max(len(numeric) - 1, 0)
     wanted = bases.default_knots(share) if numeric else 0
@@ -172,7 +150,7 @@ def _default_basis(
         if knots and cells * math.prod(degree + 1 + knots for degree in degrees) > MAX_TERMS:
             continue
         choices = [BSpline(degree, knots if degree == 2 else 0) for degree in degrees]
-        basis, terms, notes = _assemble(points, variables, choices)
+        basis, terms, notes = _assemble(points, coarsest, choices)
         thinnest = min((terms * (arm == code)).effective_rows().min() for code in (0, 1))
         if thinnest >= COMFORTABLE_ROWS and _independent(terms):
             break

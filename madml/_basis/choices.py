@@ -13,7 +13,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madml._basis.basis import Spline, value_text
+from madml._basis.basis import Spline
 from madml._columns.kinds import parse_dates, to_days
 from madml._errors import InputError, listing, require_basis_fits, require_choice, require_count
 
@@ -104,21 +104,19 @@ def default_knots(smaller_arm: float) -> int:
     return min(max(math.floor(smaller_arm ** (1 / 3) / 3 + 1e-9) - 1, 0), MAX_DEFAULT_KNOTS)
 
 
-def fit_axis(
-    choice: BasisChoice, name: str, values: np.ndarray, dates: bool = False
-) -> tuple[Spline, list[str]]:
-    """Fix a choice of basis to one numeric variable. Also returns notes for the user."""
+def fit_axis(choice: BasisChoice, axis: Spline, values: np.ndarray) -> tuple[Spline, list[str]]:
+    """Give a numeric variable's axis the terms of a choice. Also returns notes for the user."""
     if isinstance(choice, BSpline):
-        return _bspline(choice, name, values, dates)
+        return _bspline(choice, axis, values)
     if isinstance(choice, Polynomial):
-        return _polynomial(choice, name, values, dates), []
+        return _polynomial(choice, axis, values), []
     if callable(choice) and not isinstance(choice, type):
         choice = CustomBasis(choice)
     if not isinstance(choice, CustomBasis):
         raise InputError(
             f"basis={choice!r}: give madml.BSpline(...), madml.Polynomial(...) or a function."
         )
-    return _tabulate(choice, name, values, dates)
+    return _tabulate(choice, axis, values)
 
 
 def plain_quantiles(values: np.ndarray, count: int) -> np.ndarray:
@@ -126,9 +124,7 @@ def plain_quantiles(values: np.ndarray, count: int) -> np.ndarray:
     return np.quantile(values, np.arange(1, count + 1) / (count + 1))
 
 
-def _bspline(
-    choice: BSpline, name: str, values: np.ndarray, dates: bool
-) -> tuple[Spline, list[str]]:
+def _bspline(choice: BSpline, axis: Spline, values: np.ndarray) -> tuple[Spline, list[str]]:
     low, high = values.min(), values.max()
     counted = isinstance(choice.knots, Integral)
     count = int(np.sum(choice.knots) if counted else np.size(choice.knots))
@@ -139,24 +135,15 @@ def _bspline(
     outside = wanted[~((wanted >= low) & (wanted <= high))]
     if len(outside):
         raise InputError(
-            f"The knots {listing(value_text(knot, dates) for knot in outside)} lie outside the "
-            f"range of {name!r}. Place them "
-            f"between {value_text(low, dates)} and {value_text(high, dates)}."
+            f"The knots {listing(map(axis.text, outside))} lie outside the range of {axis.name!r}. "
+            f"Place them between {axis.text(low)} and {axis.text(high)}."
         )
-    knots = np.unique([low, *wanted, high])
-    axis = bsplines(name, choice.degree, knots, dates)
+    axis = axis.with_knots(choice.degree, knots := np.unique([low, *wanted, high]))
     merged = (
-        f"Merged knots of {name!r} that were tied or on the boundary: {count} became "
+        f"Merged knots of {axis.name!r} that were tied or on the boundary: {count} became "
         f"{len(knots) - 2} ({axis.description})."
     )
     return axis, [merged] if len(knots) - 2 < count else []
-
-
-def bsplines(name: str, degree: int, knots: np.ndarray, dates: bool) -> Spline:
-    """Return the B-splines on some knots, which include both ends of the variable's range."""
-    interior = listing((value_text(knot, dates) for knot in knots[1:-1]), 10) or "none"
-    description = f"B-splines of degree {degree}, interior knots: {interior}"
-    return Spline(name, description, degree, knots, np.eye(degree + len(knots) - 1), dates)
 
 
 def _spread(values: np.ndarray, count: int, degree: int) -> np.ndarray:
@@ -174,8 +161,8 @@ def _spread(values: np.ndarray, count: int, degree: int) -> np.ndarray:
         values, knots = fewer, plain_quantiles(fewer, count)
 
 
-def _polynomial(choice: Polynomial, name: str, values: np.ndarray, dates: bool) -> Spline:
-    bernstein, _ = _bspline(BSpline(choice.degree), name, values, dates)
+def _polynomial(choice: Polynomial, axis: Spline, values: np.ndarray) -> Spline:
+    bernstein, _ = _bspline(BSpline(choice.degree), axis, values)
     bernstein = replace(bernstein, description=f"polynomial of degree {choice.degree}")
     if choice.weighting == "map":
         return bernstein
@@ -185,11 +172,12 @@ def _polynomial(choice: Polynomial, name: str, values: np.ndarray, dates: bool) 
     return replace(bernstein, coef=coef)
 
 
-def _tabulate(
-    choice: CustomBasis, name: str, values: np.ndarray, dates: bool
-) -> tuple[Spline, list[str]]:
+def _tabulate(choice: CustomBasis, axis: Spline, values: np.ndarray) -> tuple[Spline, list[str]]:
     """Store the user's terms as a table, exact at the data, so that a fit holds no code."""
-    nodes = np.union1d(values, np.linspace(values.min(), values.max(), TABLE_POINTS))
+    name, nodes = (
+        axis.name,
+        np.union1d(values, np.linspace(values.min(), values.max(), TABLE_POINTS)),
+    )
     terms = np.array(choice.function(nodes.copy()), dtype=float)
     terms = terms[:, None] if terms.ndim == 1 else terms
     if terms.ndim != 2 or len(terms) != len(nodes) or not np.isfinite(terms).all():
@@ -218,4 +206,4 @@ def _tabulate(
     if terms.min() < 0:
         terms -= np.minimum(terms.min(0), 0)
         notes.append(f"Shifted the negative basis terms of {name!r} up, to use them as weights.")
-    return Spline(name, f"{terms.shape[1]} custom terms", 1, nodes, terms, dates), notes
+    return Spline(name, f"{terms.shape[1]} custom terms", 1, nodes, terms, axis.dates), notes

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from madml._basis.basis import Basis, Groups, Spline
+from madml._basis.basis import Basis, Groups
 from madml._basis.terms import Terms
 from madml._errors import ABOUT_ARM, ARMS, Message
 from madml._sample.sample import Series
@@ -87,11 +87,8 @@ def check_basis(
 
     `by_data` says whether the data had a say in how it came from the one in `start`.
     """
-    added = [
-        len(new.knots) - len(old.knots)
-        for old, new in zip(start.basis.axes, basis.axes)
-        if isinstance(old, Spline) and isinstance(new, Spline)
-    ]
+    pairs = zip(start.basis.splines.values(), basis.splines.values())
+    added = [len(new.knots) - len(old.knots) for old, new in pairs]
     text = "You chose this basis." if start.given else "The sample's size set the number of knots."
     if sum(added):
         text = (
@@ -146,8 +143,7 @@ def _clearest_misses(basis: Basis, pseudo: PseudoOutcomes) -> str:
     """Say where the strongest bend is along each variable, or nothing if there is none."""
     places = []
     for index, found in scan(basis, pseudo).items():
-        axis = basis.axes[index]
-        assert isinstance(axis, Spline)
+        axis = basis.splines[index]
         if found.bends:
             value = found.edges[round(found.strongest.centre * (len(found.edges) - 1))]
             places.append(f"near {axis.name} = {axis.text(value)}{found.strongest.among}")
@@ -164,8 +160,7 @@ def scan(basis: Basis, pseudo: PseudoOutcomes, start: Basis | None = None) -> di
 
     They are beyond doubt or, given a `start`, at least suggestive enough to add terms to it.
     """
-    numeric = [index for index, axis in enumerate(basis.axes) if isinstance(axis, Spline)]
-    if not numeric:
+    if not (numeric := basis.splines):
         return {}
     residuals = _residuals(basis, pseudo)
     edges = {index: _cell_edges(pseudo.points[:, index]) for index in numeric}

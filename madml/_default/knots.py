@@ -8,14 +8,12 @@ A variable with few values gets a term for each instead. There a false alarm is 
 shrinking the effect back towards the smooth curve, as far as the evidence is weak.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from madml._basis.basis import Basis, Spline
 from madml._basis.by_variables import COMFORTABLE_ROWS, rows_under
-from madml._basis.choices import bsplines
 from madml._basis.terms import Terms
 from madml._checks import misfit
 from madml._checks.misfit import BEYOND_DOUBT, WIDTHS, Bend, PseudoOutcomes, Scan, scan
@@ -44,11 +42,8 @@ def choose_knots(start: Basis, pseudo: PseudoOutcomes) -> tuple[Basis, list[Bend
     scans = scan(without_knots(start), pseudo, start)
     share = 1.0  # of the knots that are wanted, cut until the terms are within their limit
     while True:
-        axes = (
-            _refine(axis, scans[index], share) if isinstance(axis, Spline) else axis
-            for index, axis in enumerate(start.axes)
-        )
-        if (wanted := Basis(tuple(axes))).size <= max(MAX_TERMS, start.size):
+        refined = {index: _refine(x, scans[index], share) for index, x in start.splines.items()}
+        if (wanted := start.replaced(refined)).size <= max(MAX_TERMS, start.size):
             break
         share *= 0.9
     return _shed_knots(start, wanted, pseudo), [x for found in scans.values() for x in found.bends]
@@ -77,12 +72,8 @@ def doubtful_steps(start: Basis, sample: Sample, bends: list[Bend]) -> np.ndarra
 
 def without_knots(basis: Basis) -> Basis:
     """Return the basis with one polynomial piece in each numeric variable."""
-    axes = (_moved(x, x.knots[[0, -1]]) if isinstance(x, Spline) else x for x in basis.axes)
-    return Basis(tuple(axes))
-
-
-def _moved(axis: Spline, knots: np.ndarray) -> Spline:
-    return bsplines(axis.name, axis.degree, knots, axis.dates)
+    pieces = {index: x.with_knots(x.degree, x.knots[[0, -1]]) for index, x in basis.splines.items()}
+    return basis.replaced(pieces)
 
 
 def _refine(axis: Spline, found: Scan, share: float) -> Spline:
@@ -91,12 +82,12 @@ def _refine(axis: Spline, found: Scan, share: float) -> Spline:
         return axis
     tail = _tail_knots(found)
     knots = np.union1d(_place(axis.knots, found, share), tail[: round(share * len(tail))])
-    finer = _moved(axis, knots)
+    finer = axis.with_knots(axis.degree, knots)
     # With few values, a spline that has a term for every second one saves little and can still
     # miss a step. Straight lines between the values miss nothing.
     size = max(finer.size, axis.size + (share == 1))
     if size > axis.size and misfit.has_few_values(found.edges, size):
-        return bsplines(axis.name, 1, found.edges, axis.dates)
+        return axis.with_knots(1, found.edges)
     return finer
 
 
@@ -162,22 +153,20 @@ def _effective_rows(basis: Basis, pseudo: PseudoOutcomes) -> np.ndarray:
     inflation = np.linalg.inv(gram / np.outer(size, size) + 1e-10 * np.eye(basis.size)).diagonal()
     # A quadratic term tapers, so that evenly spread rows are worth 5 / 9 as many. Kish's own count
     # would bar the very knots that a tail needs, where the farthest rows outweigh the rest.
-    worth = (5 / 9) ** sum(isinstance(axis, Spline) and axis.degree > 1 for axis in basis.axes)
+    worth = (5 / 9) ** sum(axis.degree > 1 for axis in basis.splines.values())
     return worth * counts.min(0) * (inflation < MAX_INFLATION)
 
 
 def _shed_under(start: Basis, basis: Basis, term: int) -> Basis | None:
     """Take out the middle one of the added knots under a term, in the variable that has most."""
-    axes, added = list(basis.axes), {}
-    own_terms = np.unravel_index(term, [axis.size for axis in axes])
-    for index, (old, axis, own) in enumerate(zip(start.axes, axes, own_terms)):
-        if isinstance(old, Spline) and isinstance(axis, Spline):
-            under = axis.knots[max(own - axis.degree, 0) : own + 2]
-            # With a term for each value, only the ends are fixed.
-            fixed = old.knots if old.degree == axis.degree else old.knots[[0, -1]]
-            added[index] = axis, np.setdiff1d(under, fixed)
+    own, added = np.unravel_index(term, [axis.size for axis in basis.axes]), {}
+    for (index, axis), old in zip(basis.splines.items(), start.splines.values()):
+        under = axis.knots[max(own[index] - axis.degree, 0) : own[index] + 2]
+        # With a term for each value, only the ends are fixed.
+        fixed = old.knots if old.degree == axis.degree else old.knots[[0, -1]]
+        added[index] = axis, np.setdiff1d(under, fixed)
     index, (axis, knots) = max(added.items(), key=lambda item: len(item[1][1]))
     if not len(knots):
         return None
-    axes[index] = _moved(axis, np.setdiff1d(axis.knots, knots[len(knots) // 2]))
-    return replace(basis, axes=tuple(axes))
+    fewer = np.setdiff1d(axis.knots, knots[len(knots) // 2])
+    return basis.replaced({index: axis.with_knots(axis.degree, fewer)})

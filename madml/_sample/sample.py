@@ -170,7 +170,7 @@ def target_weight(sample: Sample) -> np.ndarray:
 
 def build_sample(request: Request, rows: Rows) -> Sample:
     table, weights = rows.table, request.weights
-    points, variables = read_by(table, request.by)
+    points, coarsest = read_by(table, request.by)
     order = np.lexsort((*points.T[::-1], rows.arm))
     arm, points = rows.arm[order], points[order]
     weight = np.ones(len(order)) if weights is None else table.numbers(weights, "weights")[order]
@@ -179,7 +179,7 @@ def build_sample(request: Request, rows: Rows) -> Sample:
     unit = _number_units(table, request.cluster, rows.arm)
     outcomes = table.numbers(request.outcome, "outcome")[order]
     response = _standardised(outcomes, rows.has_outcome[order], request.outcome, weight)
-    basis, terms, notes = choose_basis(points, variables, request.basis, arm)
+    basis, terms, notes = choose_basis(points, coarsest, request.basis, arm)
 
     chance, chance_label = None, _text(request.propensity)
     if constant := request.constant_propensity:

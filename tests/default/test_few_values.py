@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, prepare, words
+from helpers import fit, numeric_axis, prepare, words
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import interpolate
@@ -11,7 +11,6 @@ from scipy import interpolate
 import madml
 from madml._basis import terms
 from madml._basis.basis import Basis
-from madml._basis.choices import bsplines
 from madml._checks.misfit import Bend, PseudoOutcomes
 from madml._default.knots import choose_knots, doubtful_steps
 from madml._second_stage import projection
@@ -35,7 +34,7 @@ def scale(seed, step, shared=0.0, rows=2000):
 def test_the_maps_give_the_posterior_of_a_random_effects_model(seed, ratio):
     sample = prepare(data := scale(seed, 0), controls=["a"])
     start, knots = sample.by.basis, sample.by.basis.axes[0].knots
-    sample = sample.with_basis(Basis((bsplines("x", 1, VALUES, False),)))
+    sample = sample.with_basis(Basis((numeric_axis().with_knots(1, VALUES),)))
     on_coef, on_errors = np.eye(9) - doubtful_steps(
         start, sample, [Bend(0, 0, ratio, 3, "", False)]
     )
@@ -102,6 +101,9 @@ def test_the_compliers_steps_are_shrunk_and_covered():
 
 def test_a_starting_knot_between_two_values_is_no_sign_of_a_step():
     x = np.repeat(np.arange(8.0, 19), 400 * np.array([1, 1, 1, 1, 7, 1, 1, 1, 4, 1, 1]))
-    start, rows = Basis((bsplines("x", 2, np.r_[8, 11.8, 12, 13, 16, 18], False),)), np.arange(8000)
+    start, rows = (
+        Basis((numeric_axis().with_knots(2, np.r_[8, 11.8, 12, 13, 16, 18]),)),
+        np.arange(8000),
+    )
     line = PseudoOutcomes(x + (-1.0) ** rows, np.ones(8000), rows, rows % 2, x[:, None])
     assert choose_knots(start, line) == (start, [])

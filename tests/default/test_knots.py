@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import CURVED_DESIGNS, STRAIGHT_DESIGNS
+from helpers import CURVED_DESIGNS, STRAIGHT_DESIGNS, numeric_axis
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import madml
-from madml._basis.basis import Groups
-from madml._basis.by_variables import Numeric, choose_basis, effective_size
+from madml._basis.basis import Basis, Groups
+from madml._basis.by_variables import choose_basis, effective_size
 from madml._checks.misfit import PseudoOutcomes, lack_of_fit, scan
 from madml._default import knots
 from madml.simulation import DESIGNS
 
-X, W, GROUP = Numeric("x", False), Numeric("w", False), Groups("g", ("a", "b", "c"))
+X, W, GROUP = numeric_axis("x"), numeric_axis("w"), Groups("g", ("a", "b", "c"))
 
 
 def choose_knots(start, evidence):
@@ -33,7 +33,7 @@ def sample(points, signal, variables=(X,), choice=None, **changes):
         signal, np.ones(len(rows)), rows, rows % 2, points.reshape(len(rows), -1)
     )
     evidence = replace(evidence, **changes)
-    return choose_basis(evidence.points, list(variables), choice, evidence.arm)[0], evidence
+    return choose_basis(evidence.points, Basis(tuple(variables)), choice, evidence.arm)[0], evidence
 
 
 def draw(effect, rows=4000, seed=0, **options):
@@ -210,7 +210,7 @@ def test_a_stiff_basis_is_told_where_it_fails(choice):
 
 def test_a_jump_is_reported_by_its_date_unless_the_basis_draws_it():
     rng = np.random.default_rng(0)
-    days, day = 18_262.0 + rng.integers(100, size=4000), [Numeric("day", True)]
+    days, day = 18_262.0 + rng.integers(100, size=4000), [numeric_axis("day", dates=True)]
     signal = 2 * (days > 18_262 + 39) + rng.normal(size=4000)  # from 10 February 2020
     start, evidence = sample(days, signal, day)
     basis = choose_knots(start, evidence)
@@ -249,7 +249,7 @@ def test_groups_alone_and_the_constant_have_nothing_to_choose():
         evidence = PseudoOutcomes(
             signal, np.ones(300), np.arange(300), np.arange(300) % 2, np.c_[points]
         )
-        start = choose_basis(evidence.points, variables, None, evidence.arm)[0]
+        start = choose_basis(evidence.points, Basis(tuple(variables)), None, evidence.arm)[0]
         assert choose_knots(start, evidence) is start and not lack_of_fit(start, evidence, True)
 
 

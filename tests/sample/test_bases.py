@@ -2,12 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from helpers import CONTROLS, assert_same, fit, standardised, toy
+from helpers import CONTROLS, assert_same, fit, numeric_axis, standardised, toy
 from hypothesis import given
 from hypothesis import strategies as st
 
 import madml
-from madml._basis.by_variables import Numeric, choose_basis
+from madml._basis.basis import Basis
+from madml._basis.by_variables import choose_basis
 from madml._basis.choices import default_knots, fit_axis
 
 X = np.random.default_rng(0).exponential(size=200)
@@ -25,7 +26,7 @@ def cox_de_boor(x, knots, degree):
 
 @given(st.integers(0, 5), st.integers(0, 6))
 def test_bsplines_follow_the_recursion_and_sum_to_one(degree, knots):
-    axis, _ = fit_axis(madml.BSpline(degree, knots), "x", X)
+    axis, _ = fit_axis(madml.BSpline(degree, knots), numeric_axis(), X)
     inside = X[X.max() > X]
     expected = cox_de_boor(inside, np.quantile(X, np.linspace(0, 1, knots + 2)), degree)
     np.testing.assert_allclose(axis.evaluate(inside), expected, atol=1e-12)
@@ -55,7 +56,7 @@ def test_alternate_weightings_match_the_appendix(weighting):
 
 def test_a_custom_basis_equals_the_built_in_one_it_copies():
     data = toy()
-    axis, _ = fit_axis(madml.BSpline(2, 1), "x", data.x.to_numpy())
+    axis, _ = fit_axis(madml.BSpline(2, 1), numeric_axis(), data.x.to_numpy())
     assert_same(fit(data, basis=axis.evaluate), fit(data, basis=madml.BSpline(2, 1)), 2e-3)
 
 
@@ -93,7 +94,7 @@ def test_the_default_number_of_knots_follows_the_stated_rule():
 def test_knots_go_among_the_other_values_when_most_rows_share_one(mass, choice):
     others = np.random.default_rng(0).random(800)
     points = np.r_[np.full(3200, mass), others][:, None]
-    basis, _, notes = choose_basis(points, [Numeric("x", False)], choice, np.arange(4000) % 2)
+    basis, _, notes = choose_basis(points, Basis((numeric_axis(),)), choice, np.arange(4000) % 2)
     below = (others[:, None] < basis.axes[0].knots[1:-1]).mean(0)
     np.testing.assert_allclose(below, [0.25, 0.5, 0.75], atol=0.005)
     assert not notes
@@ -104,7 +105,7 @@ def test_tied_values_keep_their_quantiles_unless_those_coincide(seed, count, dis
     rng = np.random.default_rng(seed)
     chances = rng.dirichlet(np.full(distinct, 0.3))
     values = np.r_[np.arange(distinct), rng.choice(distinct, 500, p=chances)].astype(float)
-    knots = fit_axis(madml.BSpline(2, count), "x", values)[0].knots
+    knots = fit_axis(madml.BSpline(2, count), numeric_axis(), values)[0].knots
     quantiles = np.quantile(values, np.arange(count + 2) / (count + 1))
     assert len(knots) == count + 2
     assert np.array_equal(knots, quantiles) == (np.diff(quantiles) > 0).all()
@@ -116,7 +117,7 @@ def test_knots_are_merged_when_too_little_lies_off_the_mass(cause):
     others = rng.integers(1, 4, 200) if cause == "few values" else rng.random(200)
     points, arm = np.r_[np.zeros(800), others][:, None], np.arange(1000) % 2
     arm[810:] *= cause == "few values"
-    basis, _, notes = choose_basis(points, [Numeric("x", False)], madml.BSpline(2, 3), arm)
+    basis, _, notes = choose_basis(points, Basis((numeric_axis(),)), madml.BSpline(2, 3), arm)
     assert basis.size == 3 and "3 became 0" in notes[0]
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from helpers import numeric_axis
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import madml
 from madml._basis import terms as blocks
 from madml._basis.basis import Basis, Groups
-from madml._basis.choices import bsplines
 from madml._basis.terms import Terms
 from madml._second_stage import projection
 from madml.simulation import DESIGNS
@@ -16,7 +16,7 @@ from madml.solver import _ridge
 
 
 def spline(knots, degree=2):
-    return bsplines("x", degree, np.linspace(0, 1, knots), False)
+    return numeric_axis().with_knots(degree, np.linspace(0, 1, knots))
 
 
 @settings(max_examples=25)
