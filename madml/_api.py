@@ -10,7 +10,7 @@ import pandas as pd
 from tqdm import std
 
 from madml._basis.choices import BasisChoice
-from madml._errors import DataWarning, InputError, Message, OverlapWarning, require_count
+from madml._errors import DataWarning, InputError, Message, OverlapWarning, note, require_count
 from madml._first_stage.penalty_rules import Rule
 from madml._fit import Fit
 from madml._inference.record import Record
@@ -226,7 +226,7 @@ def _run(
                     raise
                 reason = str(error).partition("\n")[0].partition(". ")[0] or type(error).__name__
                 text = f"The GPU failed ({reason}), so the fit ran on the CPU."
-                notes.append(Message("note", f'{text} device="cpu" skips the attempt.'))
+                notes.append(note(f'{text} device="cpu" skips the attempt.'))
     _warn([message for message in record.messages if message not in sample.messages])
     if notes and not compare:  # a screen has no summary to say it in
         warnings.warn(notes[0].text, stacklevel=3)

@@ -4,6 +4,7 @@ The size limits are here too. They are checked before anything large is allocate
 """
 
 from collections.abc import Iterable
+from functools import partial
 from numbers import Integral, Real
 from typing import Literal, NamedTuple
 
@@ -116,9 +117,9 @@ class Message(NamedTuple):
     text: str
 
 
-def at_level(level: Level, sentences: Iterable[str]) -> list[Message]:
-    """Give each of some texts the same level."""
-    return [Message(level, text) for text in sentences]
+# Each of these makes a message of one level from its text.
+note, assumption = partial(Message, "note"), partial(Message, "assumption")
+data_warning, overlap_warning = partial(Message, "data"), partial(Message, "overlap")
 
 
 def texts(messages: Iterable[Message], *levels: Level) -> list[str]:

@@ -28,7 +28,7 @@ def prepare(request: Request) -> Sample:
     rows = settle_rows(request)
     sample = build_sample(request, rows)
     offered = rows.assigned[rows.table.rows.searchsorted(sample.rows.positions)]
-    said = check_inputs(request, rows, sample) + assumptions.doubt_lost_outcomes(sample, offered)
+    said = [*check_inputs(request, rows, sample), *assumptions.doubt_lost_outcomes(sample, offered)]
     said += assumptions.doubt_known_propensity(sample, request, rows.table)
     return replace(sample, messages=(*said, *sample.messages))
 

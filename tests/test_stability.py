@@ -81,7 +81,7 @@ def test_a_rows_copies_do_not_teach_a_users_learner_its_outcome():
     learners = DecisionTreeRegressor(), LogisticRegression()
     learned, _ = predict_out_of_fold(sample, learners, 0, lambda stage, share: None)
     for arm in (0, 1):
-        own = sample.rows_of(arm)
+        own = sample.arms.rows_of(arm)
         assert abs(np.corrcoef(learned[arm].values[own], sample.outcome.values[own])[0, 1]) < 0.3
 
 

@@ -14,7 +14,7 @@ from madml._basis.choices import BasisChoice, BSpline
 from madml._basis.terms import Terms
 from madml._columns.kinds import date_text
 from madml._columns.table import Table
-from madml._errors import ARMS, MAX_TERMS, InputError, OverlapError, at_level, require_basis_fits
+from madml._errors import ARMS, MAX_TERMS, InputError, OverlapError, note, require_basis_fits
 
 MIN_ROWS = 3  # of each arm under each term
 COMFORTABLE_ROWS = 20  # effective rows that the default basis keeps under each term
@@ -67,11 +67,8 @@ def drop_beyond_target(table: Table, by: Sequence[Hashable], arm: np.ndarray, ta
                     f"{ARMS[code]} arm does not reach."
                 )
             keep &= ~beyond
-    if keep.all() or len(np.unique(arm[keep])) < 2:  # the overlap checks explain the second case
-        return table
-    return replace(
-        table, rows=table.rows[keep], messages=(*table.messages, *at_level("note", notes))
-    )
+    has_both = len(np.unique(arm[keep])) > 1  # or else the overlap checks explain what is wrong
+    return table.keeping(keep, *map(note, notes)) if has_both else table
 
 
 def choose_basis(points: np.ndarray, coarsest: Basis, choice: Any, arm: np.ndarray) -> Chosen:

@@ -6,8 +6,8 @@ That holds for any units, transformation or coding, so no form has to be guessed
 several controls that add up to the outcome.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Hashable, Iterator
+from itertools import filterfalse, groupby
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from scipy import special
 
 from madml._columns import stray_values
 from madml._columns.table import Table, is_gap
-from madml._errors import Message, at_level, listing
+from madml._errors import Message, data_warning, listing, note
 from madml._sample.request import Request
 from madml._sample.rows import Rows
 from madml._sample.sample import Sample
@@ -23,6 +23,9 @@ from madml._sample.sample import Sample
 CHANCE = 1e-3  # how often a check may speak when chance alone is at work
 LEAST_SHIFT = 0.02  # the share of a column's distribution that dropping rows must move
 BINS = 8
+# What a scale gives, and what labels would; and each doubtful kind, with its plain conversion.
+AS_BY, AS_CONTROL = ("a curve", "groups"), ("one straight line", "a dummy for each")
+DATES, DECIMALS = ("dates", "pandas.to_datetime"), ("decimals", "astype(float)")
 # Known chances are doubted when the assignments stray this many standard errors from them.
 IMPLAUSIBLE = 4.0
 MOST_ROWS = 1000  # with the commonest outcome, and as many with any other
@@ -38,36 +41,45 @@ FEWEST_NEIGHBOURS = 20
 TREATMENT_STILL_MATTERS = 0.05  # the share of what is left that it explains
 
 
-def check_inputs(request: Request, rows: Rows, sample: Sample) -> list[Message]:
-    """Gather what a fit has to say about its columns and rows, once they are settled."""
-    table, outcome, formula = rows.table, request.outcome, request.formula
-    whole = [*(formula.bare if formula else ()), *request.listed]  # the controls with no transform
+def check_inputs(request: Request, rows: Rows, sample: Sample) -> Iterator[Message]:
+    """Yield what a fit has to say about its columns and rows, once they are settled."""
+    table, outcome = rows.table, request.outcome
     amounts = [outcome, *table.split_by_kind([*request.by, *request.amounts])[0]]
     amounts += [] if request.weights is None else [request.weights]
-    compared = [outcome, request.treatment, *request.covariates]
-    messages = [
-        *table.messages,
-        *at_level("data", check_dropped(rows.with_gaps, rows.dropped, compared)),
-        *at_level("data", check_propensity(sample)),
-        *at_level("data", rows.expansion.doubts),
-        *table.remarks([outcome, *request.covariates], request.by, whole),
-        *stray_values.check_coded_outcome(table, outcome),
-        *stray_values.check_numbers(table, list(dict.fromkeys(amounts))),
-        *at_level("data", check_repeats(sample, request.cluster)),
-    ]
-    if request.weights is not None:
-        messages += at_level("note", check_weights(table, request.weights))
-    if request.cluster is not None:
-        messages += stray_values.check_float_identifiers(table, request.cluster)
-        messages += at_level("note", check_clusters(sample, request.cluster))
-    return messages
+    yield from table.messages
+    yield from check_dropped(rows.with_gaps, rows.dropped, request)
+    yield from check_propensity(sample)
+    yield from map(data_warning, rows.expansion.doubts)
+    yield from check_kinds(table, request)
+    yield from stray_values.check_coded_outcome(table, outcome)
+    yield from stray_values.check_numbers(table, list(dict.fromkeys(amounts)))
+    yield from check_sampling(table, request, sample)
 
 
-def check_dropped(table: Table, dropped: np.ndarray, names: Sequence[Hashable]) -> Iterator[str]:
+def check_kinds(table: Table, request: Request) -> Iterator[Message]:
+    """Say how the columns that are not plain numbers were read."""
+    whole = [*(request.formula.bare if request.formula else ()), *request.listed]  # untransformed
+    for name in filterfalse(table.is_plain, [request.outcome, *request.covariates]):
+        column = table.read(name)
+        if dummies := column.is_monthly and name in whole:
+            yield note(f"Among the controls, each date in {name!r} has a dummy.")
+        elif column.message:
+            yield column.message
+        if column.could_be_labels and (name in request.by or (name in whole and not dummies)):
+            made, other = AS_BY if name in request.by else AS_CONTROL
+            what, plain = DATES if column.kind == "date" else DECIMALS
+            yield data_warning(
+                f"The {column.values.nunique()} {what} in {name!r} were taken as a scale, and give "
+                f'{made}. For {other}, convert the column with astype("category"). To keep {made} '
+                f"without this warning, convert it with {plain}."
+            )
+
+
+def check_dropped(table: Table, dropped: np.ndarray, request: Request) -> Iterator[Message]:
     """Name the columns in which the rows with a gap differ from the rest, by a chi-squared test."""
     if dropped.mean() <= LEAST_SHIFT:
         return
-    shifts = {}
+    shifts, names = {}, [request.outcome, request.treatment, *request.covariates]
     for name in names:
         bins = _bins(table, name)
         seen = bins >= 0
@@ -84,7 +96,7 @@ def check_dropped(table: Table, dropped: np.ndarray, names: Sequence[Hashable]) 
             if shift > LEAST_SHIFT and p_value < CHANCE / len(names):
                 shifts[name] = shift
     if shifts:
-        yield (
+        yield data_warning(
             f"The {dropped.sum():,} dropped rows ({dropped.mean():.0%}) differ from the others in "
             f"{listing(map(repr, sorted(shifts, key=lambda name: -shifts[name])), 10)}. The "
             "estimates describe the complete rows, and may not hold for everyone. If the gaps are "
@@ -105,7 +117,7 @@ def _bins(table: Table, name: Hashable) -> np.ndarray:
     return np.where(seen, edges.searchsorted(values) + edges.searchsorted(values, "right"), -1)
 
 
-def check_propensity(sample: Sample) -> Iterator[str]:
+def check_propensity(sample: Sample) -> Iterator[Message]:
     """Compare the stated chances with the assignments, in all rows and in the likelier half."""
     if (chance := sample.arms.known_propensity) is None:
         return
@@ -117,7 +129,7 @@ def check_propensity(sample: Sample) -> Iterator[str]:
         # As if each cluster were assigned whole, which is the most that chance can do.
         spread = np.linalg.norm(np.bincount(unit[rows], np.sqrt(stated * (1 - stated))))
         if abs((seen - stated).sum()) > IMPLAUSIBLE * spread + 1:
-            yield (
+            yield data_warning(
                 f"propensity={label} gives {whom} a chance of {stated.mean():.3g} on average, but "
                 f"a share of {seen.mean():.3g} is treated. It must be the chance of the treated "
                 "arm among the two arms compared (1/2 if they are equally likely, however many "
@@ -126,59 +138,52 @@ def check_propensity(sample: Sample) -> Iterator[str]:
             return
 
 
-def check_repeats(sample: Sample, cluster: Hashable | None) -> Iterator[str]:
-    """Warn of copies of rows. Those within one cluster do no harm."""
-    if repeats := sample.rows.unclustered_copies:
+def check_sampling(table: Table, request: Request, sample: Sample) -> Iterator[Message]:
+    """Point out copies of rows, weights that could be counts, and clusters that are single rows."""
+    name, cluster = request.weights, request.cluster
+    if repeats := sample.rows.unclustered_copies:  # those within one cluster do no harm
         where = "" if cluster is None else f" in another cluster of {cluster!r}"
-        yield (
+        yield data_warning(
             f"{repeats:,} of {len(sample.rows.unit):,} rows repeat a row{where} in the outcome, "
             "the treatment and every control, which is more than chance would give. Copies count "
             "as new evidence, so the bands are too narrow. Drop them, or pass cluster= a column "
             "that says which rows belong to one person or unit."
         )
-
-
-def check_weights(table: Table, name: Hashable) -> Iterator[str]:
-    """Point out weights that could be counts of rows."""
-    weight = table.numbers(name, "weights")
+    weight = np.ones(1) if name is None else table.numbers(name, "weights")
     if not (weight % 1).any() and weight.max() != 1:
-        yield (
+        yield note(
             f"The weights in {name!r} are whole numbers, and were used as sampling weights. If "
             f"they are counts (frequency weights), the {len(weight):,} rows stand for "
             f"{weight.sum():,.0f} observations and the bands are too wide. Expand the counts "
             f"first, with data.iloc[np.repeat(np.arange(len(data)), data[{name!r}].astype(int))], "
             "and leave out weights=."
         )
-
-
-def check_clusters(sample: Sample, name: Hashable) -> Iterator[str]:
-    """Point out clusters that are single rows, as joining two crossed columns can leave them."""
-    if not sample.rows.clustered:
-        yield (
-            f"Each cluster of {name!r} holds one row, so the rows count as independent. Joining "
+    if cluster is not None:
+        yield from stray_values.check_float_identifiers(table, cluster)
+    if cluster is not None and not sample.rows.clustered:  # as two crossed columns can leave them
+        yield note(
+            f"Each cluster of {cluster!r} holds one row, so the rows count as independent. Joining "
             "two columns, such as firm and year, is not two-way clustering: cluster on one of them."
         )
 
 
-def doubt_restated_outcome(sample: Sample) -> list[str]:
+def doubt_restated_outcome(sample: Sample) -> Iterator[Message]:
     """With an instrument, also look for a control that records who took the treatment."""
     nouns = f"outcome {sample.labels.outcome!r}", f"treatment {sample.labels.treatment!r}"
-    said = []
     for response, noun, little in zip(sample.responses(), nouns, (ALMOST_NOTHING, LITTLE_TAKE_UP)):
         if found := [repr(source) for source in _restating(response, little)]:
             harm = "makes the bands far too narrow" if response is sample else "the compliers"
-            said.append(
+            yield data_warning(
                 f"Almost nothing of the {noun} is left once {listing(found)} "
                 f"{'is' if len(found) == 1 else 'are'} known. A control that restates the "
                 f"{noun.split()[0]}, or was measured after treatment, hides the effect and {harm}. "
                 "Leave it out, unless it was settled before treatment."
             )
-    return said
 
 
 def _restating(sample: Sample, little: float) -> list[str]:
     # Take rows of the two arms in a random order, with enough of any rare outcome.
-    rows = np.random.default_rng(0).permutation(sample.rows_of(1).stop)
+    rows = np.random.default_rng(0).permutation(sample.arms.rows_of(1).stop)
     usual = sample.outcome.values[rows] == np.median(sample.outcome.values[rows[:MOST_ROWS]])
     rows = rows[np.where(usual, usual.cumsum(), (~usual).cumsum()) <= MOST_ROWS]
     outcome, controls = sample.outcome.values[rows], sample.controls

@@ -16,7 +16,7 @@ from scipy import sparse, special
 
 from madml._basis.basis import Basis, Groups
 from madml._basis.terms import Terms
-from madml._errors import ABOUT_ARM, ARMS, Message
+from madml._errors import ABOUT_ARM, ARMS, Message, overlap_warning
 from madml._sample.sample import Series
 
 # A variable is cut into cells with equal numbers of rows, so the scan depends on ranks alone and
@@ -102,41 +102,35 @@ def check_basis(
     return [Message("basis", text), *dict.fromkeys(misfits)] if added else []  # if any is numeric
 
 
-def lack_of_fit(basis: Basis, pseudo: PseudoOutcomes, chosen: bool) -> list[Message]:
-    """Return a warning if the signals show, beyond doubt, something that the basis cannot draw.
+def lack_of_fit(basis: Basis, pseudo: PseudoOutcomes, chosen: bool) -> Iterator[Message]:
+    """Warn if the signals show, beyond doubt, something that the basis cannot draw.
 
     `chosen` says that the data chose the knots, so that more of them are no remedy.
     """
-    if not (places := _clearest_misses(basis, pseudo)):
-        return []
-    if chosen:
-        remedy = (
-            "The effect may jump there, or turn too sharply for the rows at hand. Fit each side "
-            "of that value separately, or cut the variable into groups."
-        )
-    else:
-        remedy = (
-            "Add knots there with basis=madml.BSpline(knots=[...]), or leave basis= out under "
-            'method="refit" to have the data choose them.'
-        )
-    text = (
-        f"The basis cannot draw what the data show, most clearly {places}. The curve is biased "
-        f"there, and its band may miss the true effect. {remedy}"
+    remedy = (
+        "The effect may jump there, or turn too sharply for the rows at hand. Fit each side of "
+        "that value separately, or cut the variable into groups."
+        if chosen
+        else "Add knots there with basis=madml.BSpline(knots=[...]), or leave basis= out under "
+        'method="refit" to have the data choose them.'
     )
-    return [Message("overlap", text)]
+    if places := _clearest_misses(basis, pseudo):
+        yield overlap_warning(
+            f"The basis cannot draw what the data show, most clearly {places}. The curve is biased "
+            f"there, and its band may miss the true effect. {remedy}"
+        )
 
 
-def lack_of_fit_in_arm(basis: Basis, pseudo: PseudoOutcomes, arm: int) -> list[Message]:
+def lack_of_fit_in_arm(basis: Basis, pseudo: PseudoOutcomes, arm: int) -> Iterator[Message]:
     """Do the same for one arm's signals. The message is kept until that arm's curve is wanted."""
-    if not (places := _clearest_misses(basis, pseudo)):
-        return []
-    text = (
-        f"The basis cannot draw the mean outcome of the {ARMS[arm]} arm, most clearly {places}. "
-        "The bands for that mean, and for the ratio of the two means, may miss the truth. A bend "
-        "that both arms share cancels in their difference. Add knots there with "
-        "basis=madml.BSpline(knots=[...])."
-    )
-    return [Message(ABOUT_ARM[arm], text)]
+    if places := _clearest_misses(basis, pseudo):
+        text = (
+            f"The basis cannot draw the mean outcome of the {ARMS[arm]} arm, most clearly "
+            f"{places}. The bands for that mean, and for the ratio of the two means, may miss the "
+            "truth. A bend that both arms share cancels in their difference. Add knots there with "
+            "basis=madml.BSpline(knots=[...])."
+        )
+        yield Message(ABOUT_ARM[arm], text)
 
 
 def _clearest_misses(basis: Basis, pseudo: PseudoOutcomes) -> str:

@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from madml._errors import MAX_TERMS, InputError, Message, listing
+from madml._errors import MAX_TERMS, InputError, Message, data_warning, listing, note
 from madml._reading.cells import EXACT_INTEGERS
 
 EPOCH = np.datetime64("1970-01-01", "s")
@@ -154,8 +154,8 @@ def read_column(values: pd.Series) -> Column:
     if types.is_bool_dtype(values.dtype):
         return Column("flag", values)
     if values.dtype.kind == "m":
-        note = f"Read {values.name!r} as a number of days."
-        return Column("number", values / pd.Timedelta(days=1), message=Message("note", note))
+        said = note(f"Read {values.name!r} as a number of days.")
+        return Column("number", values / pd.Timedelta(days=1), message=said)
     if is_number(values.dtype):
         long = values.dtype.kind in "iu" and _are_identifiers(values)
         return _identifiers(values) if long else Column("number", values)
@@ -217,8 +217,8 @@ def _are_identifiers(integers: pd.Series) -> bool:
 
 
 def _identifiers(values: pd.Series) -> Column:
-    note = f"Among the controls, the long numbers in {values.name!r} are identifiers, not amounts."
-    return Column("category", values, is_identifier=True, message=Message("note", note))
+    text = f"Among the controls, the long numbers in {values.name!r} are identifiers, not amounts."
+    return Column("category", values, is_identifier=True, message=note(text))
 
 
 def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index) -> Column:
@@ -229,19 +229,18 @@ def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index)
         else:
             dates = parse_dates(distinct)
     except AmbiguousDates as example:
-        text = (
+        said = data_warning(
             f"The dates in {name!r}, such as {str(example)!r}, could have the day or the month "
             "first, so they were taken as categories. To use them as time, convert them with "
             "pandas.to_datetime(..., dayfirst=True or False), or write them like 2020-01-31."
         )
-        message = Message("data", text) if len(distinct) > FEW_DATES else None
-        return Column("category", values, message=message)
+        return Column("category", values, message=said if len(distinct) > FEW_DATES else None)
     if dates is None:
         return Column("category", values, message=_check_spoilt_dates(name, distinct))
     days = np.append(to_days(dates), np.nan)[codes]
     if len(distinct) <= FEW_DATES:
-        note = f"Read the {len(distinct)} dates in {name!r} as categories."
-        return Column("category", values, days, message=Message("note", note))
+        said = note(f"Read the {len(distinct)} dates in {name!r} as categories.")
+        return Column("category", values, days, message=said)
     # A timestamp is a point in time. Text or a period that keeps recurring may be a label.
     recur = not isinstance(distinct, pd.DatetimeIndex) and len(distinct) <= len(values) / 2
     monthly = len(distinct) <= MAX_TEXT_LEVELS and (12 * dates.year + dates.month).is_unique
@@ -251,7 +250,7 @@ def _dates_or_category(values: pd.Series, codes: np.ndarray, distinct: pd.Index)
         days,
         is_monthly=recur and monthly,
         could_be_labels=recur and len(distinct) <= MAX_TERMS,
-        message=Message("note", f"Read the dates in {name!r} as elapsed time, in days."),
+        message=note(f"Read the dates in {name!r} as elapsed time, in days."),
     )
 
 
@@ -263,8 +262,7 @@ def _check_spoilt_dates(name: Hashable, distinct: pd.Index) -> Message | None:
     cause = (
         f"the stray text {listing(map(repr, strays), 3)}" if strays else "impossible or mixed ones"
     )
-    text = (
+    return data_warning(
         f"Column {name!r} holds dates with {cause}, so it was taken as categories. To use it as "
         'time, convert it with pandas.to_datetime(..., errors="coerce").'
     )
-    return Message("data", text)

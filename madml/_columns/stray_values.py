@@ -4,13 +4,13 @@ A tail that is merely heavy must pass, since incomes and wealth have one.
 """
 
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from madml._columns.kinds import date_text
 from madml._columns.table import Table
-from madml._errors import Message, listing
+from madml._errors import Message, data_warning, listing
 from madml._reading import LABELS
 
 # 99, 998, 9997, 777, 8888, 999.9 and their kin, with either sign.
@@ -37,8 +37,8 @@ WILD = (
 )
 
 
-def check_numbers(table: Table, names: Sequence[Hashable]) -> list[Message]:
-    """Check each column that a fit uses as numbers, and return one warning for each finding."""
+def check_numbers(table: Table, names: Sequence[Hashable]) -> Iterator[Message]:
+    """Check each column that a fit uses as numbers, and yield one warning for each finding."""
     found: dict[str, list[tuple[Hashable, str]]] = {CODED: [], WILD: []}
     for positions, block in table.blocks(names):
         suspect = _screen(block)
@@ -50,49 +50,35 @@ def check_numbers(table: Table, names: Sequence[Hashable]) -> list[Message]:
                 if strays := _stray_values(values, labels, show):
                     advice, what = strays
                     found[advice].append((name, what))
-    return [
-        Message("data", f"{_account(findings)}. {advice}")
-        for advice, findings in found.items()
-        if findings
-    ]
+    for advice, findings in found.items():
+        # Describe the first few columns in full, and name the others.
+        said = [f"Column {name!r} holds {what}." for name, what in findings[:DESCRIBED]]
+        if others := listing((repr(name) for name, _ in findings[DESCRIBED:]), 50):
+            said.append(f"There are such values in {others} too.")
+        if said:
+            yield data_warning(" ".join([*said, advice]))
 
 
-def _account(findings: list[tuple[Hashable, str]]) -> str:
-    """Describe the first few columns in full, and name the others."""
-    text = ". ".join(f"Column {name!r} holds {what}" for name, what in findings[:DESCRIBED])
-    others = listing((repr(name) for name, _ in findings[DESCRIBED:]), 50)
-    return f"{text}. There are such values in {others} too" if others else text
-
-
-def check_coded_outcome(table: Table, name: Hashable) -> list[Message]:
+def check_coded_outcome(table: Table, name: Hashable) -> Iterator[Message]:
     """Say which numbers stand behind an outcome's labels, unless they are the obvious 0 and 1."""
-    if table.kind(name) != "category" or not table.codes(name):
-        return []
-    present = set(table.column(name))
-    labels = {code: word for word, code in table.codes(name).items() if word in present}
-    if not labels or (set(labels) == {0, 1} and not DENIAL.match(labels[1])):
-        return []
-    key = listing((f"{code:g} = {word!r}" for code, word in sorted(labels.items())), 10)
-    text = (
-        f"The outcome {name!r} is used through the codes behind its labels ({key}), so a positive "
-        "effect is a move towards the higher codes. For the effect on the chance of one answer, "
-        "recode that answer as 1 and the others as 0."
-    )
-    return [Message("data", text)]
+    labels = {code: x for x, code in table.codes(name).items() if (table.column(name) == x).any()}
+    if labels and (set(labels) != {0, 1} or DENIAL.match(labels[1])):
+        key = listing((f"{code:g} = {word!r}" for code, word in sorted(labels.items())), 10)
+        yield data_warning(
+            f"The outcome {name!r} is used through the codes behind its labels ({key}), so a "
+            "positive effect is a move towards the higher codes. For the effect on the chance of "
+            "one answer, recode that answer as 1 and the others as 0."
+        )
 
 
-def check_float_identifiers(table: Table, name: Hashable) -> list[Message]:
+def check_float_identifiers(table: Table, name: Hashable) -> Iterator[Message]:
     values = table.column(name)
-    if values.dtype.kind != "f":
-        return []
-    largest = values.abs().to_numpy().max()
-    if np.spacing(largest) <= 1:
-        return []
-    text = (
-        f"The clusters in {name!r} are floats as large as {largest:.3g}, which cannot hold every "
-        "digit, so different identifiers may have merged. Read them as text or whole numbers."
-    )
-    return [Message("data", text)]
+    if values.dtype.kind == "f" and np.spacing(largest := values.abs().to_numpy().max()) > 1:
+        yield data_warning(
+            f"The clusters in {name!r} are floats as large as {largest:.3g}, which cannot hold "
+            "every digit, so different identifiers may have merged. Read them as text or whole "
+            "numbers."
+        )
 
 
 def _screen(block: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,12 @@ class Table:
     _read: dict[Hashable, Column] = field(default_factory=dict, init=False, repr=False)
     _plain: dict[Hashable, bool] = field(default_factory=dict, init=False, repr=False)
 
+    def keeping(self, keep: np.ndarray, *said: Message) -> "Table":
+        """Return the table with only the rows that `keep` marks, and with what was said of that."""
+        if keep.all() and not said:
+            return self  # with the columns that it has read
+        return replace(self, rows=self.rows[keep], messages=(*self.messages, *said))
+
     def read(self, name: Hashable) -> Column:
         if name in self._read:
             return self._read[name]
@@ -44,7 +50,7 @@ class Table:
         return self.read(name).values
 
     def kind(self, name: Hashable) -> str:
-        return "number" if self._is_plain(name) else self.read(name).kind
+        return "number" if self.is_plain(name) else self.read(name).kind
 
     def gives_dummies(self, name: Hashable) -> bool:
         if self.kind(name) == "date":
@@ -129,7 +135,7 @@ class Table:
         step = max(1, BLOCK // len(self.data))
         for first in range(0, len(names), step):
             part = list(names[first : first + step])
-            if all(self._is_plain(name) or self._dtypes[name] == "bool" for name in part):
+            if all(self.is_plain(name) or self._dtypes[name] == "bool" for name in part):
                 values = self.data[part].to_numpy(dtype=float).T
                 values = values if len(self.rows) == len(self.data) else values[:, self.rows]
             else:
@@ -141,24 +147,7 @@ class Table:
         numeric = {name: not self.gives_dummies(name) for name in names}
         return [n for n in names if numeric[n]], [n for n in names if not numeric[n]]
 
-    def remarks(
-        self, names: Sequence[Hashable], by: Sequence[Hashable], whole: Sequence[Hashable]
-    ) -> list[Message]:
-        """Say how columns were read. `whole` are the controls that enter with no transform."""
-        messages = []
-        for name in (name for name in names if not self._is_plain(name)):
-            column = self.read(name)
-            dummies = column.is_monthly and name in whole
-            if dummies:
-                text = f"Among the controls, each date in {name!r} has a dummy."
-                messages.append(Message("note", text))
-            elif column.message:
-                messages.append(column.message)
-            if column.could_be_labels and (name in by or (name in whole and not dummies)):
-                messages.append(Message("data", _taken_as_a_scale(column, name, name in by)))
-        return messages
-
-    def _is_plain(self, name: Hashable) -> bool:
+    def is_plain(self, name: Hashable) -> bool:
         """A shortcut to `read` for ordinary numbers, which saves time in a wide table."""
         if name not in self._plain:
             dtype = self._dtypes[name]
@@ -171,18 +160,6 @@ class Table:
     @cached_property
     def _dtypes(self) -> dict[Hashable, object]:
         return dict(zip(self.data.columns, self.data.dtypes))
-
-
-def _taken_as_a_scale(column: Column, name: Hashable, is_by: bool) -> str:
-    made, other = ("a curve", "groups") if is_by else ("one straight line", "a dummy for each")
-    what, plain = (
-        ("dates", "pandas.to_datetime") if column.kind == "date" else ("decimals", "astype(float)")
-    )
-    return (
-        f"The {column.values.nunique()} {what} in {name!r} were taken as a scale, and give {made}. "
-        f'For {other}, convert the column with astype("category"). To keep {made} without this '
-        f"warning, convert it with {plain}."
-    )
 
 
 def require_columns(data: pd.DataFrame, names: Sequence[Hashable]) -> None:

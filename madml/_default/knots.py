@@ -18,7 +18,7 @@ from madml._basis.terms import Terms
 from madml._checks import misfit
 from madml._checks.misfit import BEYOND_DOUBT, WIDTHS, Bend, PseudoOutcomes, Scan, scan
 from madml._errors import MAX_TERMS
-from madml._sample.sample import Sample, target_weight
+from madml._sample.sample import Sample
 
 # In standard deviations of a shape: how far its knots reach to each side, a little past where a
 # bump ends, and how far apart they are when its t-ratio is 3.
@@ -64,7 +64,7 @@ def doubtful_steps(start: Basis, sample: Sample, bends: list[Bend]) -> np.ndarra
             span = np.kron(span, np.eye(new.size))
     if len(span) <= len(span.T):
         return None
-    gram = sample.by.terms.gram(target_weight(sample))
+    gram = sample.by.terms.gram(sample.target_weight)
     steps = np.eye(len(span)) - span @ np.linalg.pinv(span.T @ gram @ span) @ span.T @ gram
     signal = max(0, *(1 - bend.needed / bend.squared_ratio for bend in bends))
     return np.multiply.outer([1 - signal, 1 - np.sqrt(signal)], steps)

@@ -27,7 +27,7 @@ from madml._first_stage.lassos import Nuisances
 from madml._first_stage.models import OnDevice, Report
 from madml._first_stage.signals import Signals, no_lassos, observed_signals
 from madml._sample.arms import OTHER
-from madml._sample.sample import Sample, in_target, target_weight
+from madml._sample.sample import Sample
 from madml._threads import share_out
 from madml.solver._ridge import Part, Regression, Regressors, Rows
 
@@ -83,7 +83,7 @@ class Refit(OnDevice):
         sample, log_odds, terms = self.sample, self.log_odds, self.sample.by.terms
         if arm not in sample.arms.modelled:
             return observed_signals(sample, arm, as_array(log_odds[1 - arm].sigmoid()))
-        own, odds = sample.rows_of(arm), self._odds(arm)
+        own, odds = sample.arms.rows_of(arm), self._odds(arm)
         residual = self.outcome - self.held_out.gather(0, self.arm.clamp(max=1)[None])[0]
         weights, errors = terms * np.zeros(1), terms * np.zeros(1)
 
@@ -96,7 +96,7 @@ class Refit(OnDevice):
                 matrix.values.put(places, as_array(values))
 
         share_out(balance, range(terms.size), odds.device)
-        targets, predicted = terms * target_weight(sample), as_array(self.predicted[arm])
+        targets, predicted = terms * sample.target_weight, as_array(self.predicted[arm])
         moments = targets.moments(predicted) + weights.moments(sample.outcome.values - predicted)
 
         # The regression on both arms balances whatever the terms' own regressions left.
@@ -122,7 +122,7 @@ class Refit(OnDevice):
         """Return (1 - pi) / pi: how many rows outside the arm each of its rows stands for."""
         odds = cap_odds((-self.log_odds[arm]).exp(), self.sample, arm)
         if not self.steps.relax and self.sample.arms.known_propensity is None:
-            odds.fill_(1 / self.weight[self.sample.rows_of(arm)].sum() - 1)
+            odds.fill_(1 / self.weight[self.sample.arms.rows_of(arm)].sum() - 1)
         return self.clipping.clip_odds(odds)
 
     def _balance(
@@ -138,7 +138,7 @@ class Refit(OnDevice):
         # More slopes need more shrinking: one row for each, on top of the usual prior.
         prior_rows = (PRIOR_ROWS + regressors.size) * self.steps.borrow
         regression = term_regression(self.sample, regressors, stands_for, prior_rows)
-        weights = stands_for + own * in_target(self.sample, arm)
+        weights = stands_for + own * self.sample.arms.in_target(arm)
         weights += regression.balancing(regressors.moments(target - weights))
         coef = regression.coefficients(residual)
         held_out = self._hold_out(regression, residual, coef, self.unit[rows], [regressors])[0]

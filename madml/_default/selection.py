@@ -107,7 +107,7 @@ def _gather(sample: Sample, rows: np.ndarray, sweep: bool, searches: list[Search
 
 def arms_by_size(sample: Sample) -> list[int]:
     """Order the two arms by their data, so that swapping their labels changes nothing learned."""
-    outcomes = [sample.outcome.values[sample.rows_of(arm)] for arm in (0, 1)]
+    outcomes = [sample.outcome.values[sample.arms.rows_of(arm)] for arm in (0, 1)]
     return sorted((0, 1), key=lambda arm: (len(outcomes[arm]), outcomes[arm].sum()))
 
 

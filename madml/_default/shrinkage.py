@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from madml._default.search import Search
-from madml._errors import Message
+from madml._errors import Message, note, overlap_warning
 
 EVIDENCE = 7.5  # that the step asks for, on the scale of a squared t-ratio
 CROWDED_EVIDENCE = 9.0, 12.0  # to warn and to adjust, where the controls outnumber the rows
@@ -45,8 +45,8 @@ def shrink(
     remedy = "Leave out controls that cannot confound, or merge related ones into an index or group"
     if min(z.shape) > MOST_SHRUNK:
         text = f"{found} may matter together, but over {MOST_SHRUNK:,} are too many to adjust for."
-        said = Message("overlap", f"{text} The band can be biased. {remedy}.")
-        return None, (said if treatments else Message("note", text),)
+        said = overlap_warning(f"{text} The band can be biased. {remedy}.")
+        return None, (said if treatments else note(text),)
 
     if wide := len(z) > len(basis):  # a ridge depends on no more combinations than there are rows
         rotation = linalg.qr(z, mode="economic")[0]
@@ -63,7 +63,7 @@ def shrink(
     if treatments and len(left) > free:
         text = f"{found} seem to matter together, but {len(basis):,} rows are too few to be sure"
         text += f" of adjusting for them, so the band can be biased. {remedy}, or get more rows."
-        doubts = [Message("overlap", text)] if own + agreed >= CROWDED_EVIDENCE[0] else []
+        doubts = [overlap_warning(text)] if own + agreed >= CROWDED_EVIDENCE[0] else []
         # The ridge would magnify an agreement that is only chance, so that alone is not enough.
         needed, agreed = CROWDED_EVIDENCE[1], min(agreed, own)
     if own + agreed < needed:
@@ -74,7 +74,7 @@ def shrink(
     slopes = DIRECTION_SCALE * (np.sqrt(ratio) * products / (1 + ratio * sizes))[1:] @ axes.T
     shared = controls[left].T @ rotation if wide else controls[left].T
     shared = np.multiply(shared, np.sqrt(ratio[0]), order="C", dtype=np.float32)
-    said = Message("note", f"{found} matter together, so madml adjusts for them with a ridge.")
+    said = note(f"{found} matter together, so madml adjusts for them with a ridge.")
     return (shared @ slopes.T, shared), (said, *doubts)
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from madml._first_stage.lassos import Nuisances
 from madml._first_stage.signals import Signals, aipw_signals, observed_signals
-from madml._sample.sample import Sample, in_target
+from madml._sample.sample import Sample
 from madml.solver._ridge import Regression, Regressors
 
 
@@ -55,10 +55,10 @@ class LassoModels(NamedTuple):
             return replace(observed_signals(tasks.sample, arm, as_array(other)), as_printed=True)
         gamma, alpha = fits.propensity.coef, fits.outcome.coef
         serving = tasks.serving(arm)
-        own = tasks.sample.rows_of(arm)
+        own = tasks.sample.arms.rows_of(arm)
         odds = clipping.clip_odds(tasks.odds(gamma[serving], own))
         # A row stands for `odds` rows of the other arms, and for itself if it is in the target.
-        stands_for = odds + in_target(tasks.sample, arm)
+        stands_for = odds + tasks.sample.arms.in_target(arm)
         weights = stands_for.mul_(tasks.terms[:, own] * tasks.weight[own])
         predicted = clipping.clip_outcomes(alpha[serving] @ tasks.design, tasks.outcome)
         residuals = tasks.outcome[own] - predicted[:, own]
@@ -99,7 +99,7 @@ def cap_odds(odds: Tensor, sample: Sample, arm: int) -> Tensor:
     No single row then adds more variance than all the others together. The cap rises with the
     sample, so its bias fades (Ionides 2008).
     """
-    weight = sample.rows.weight[sample.rows_of(arm)]
+    weight = sample.rows.weight[sample.arms.rows_of(arm)]
     if sample.arms.known_propensity is None:
         odds.clamp_(max=float((1 / weight.sum() - 1) * np.sqrt(sample.rows.effective(weight))))
     return odds

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from madml._errors import ARMS, Message, OverlapError, listing
+from madml._errors import ARMS, Message, OverlapError, listing, note, overlap_warning
 from madml._first_stage import models
 from madml._first_stage.cross_validation import cross_validate
 from madml._first_stage.models import Batch, Model, Outcome, Tasks
@@ -90,7 +90,7 @@ class FirstStage:
                 f"{float((gamma.penalty / wanted)[raised].max()):.3g} times. That arm cannot "
                 "balance the controls there. Use fewer knots, or drop the rows with no overlap."
             )
-            messages += (Message("overlap", text),)
+            messages += (overlap_warning(text),)
         return Nuisances(self.tasks, gamma, alpha, messages)
 
     def _cross_validated(self, rule: CrossValidated) -> Nuisances:
@@ -122,7 +122,7 @@ class FirstStage:
                 f"The pilot penalty {pair[0]:g} has no solution for {self._describe(failed)}. "
                 "Cross-validated pilots are used in its place."
             )
-            messages.append(Message("note", text))
+            messages.append(note(text))
         fit = fit_raising_penalty if is_pilot else fit_lassos
         alpha = fit(Outcome(self.tasks, gamma.coef), alpha_penalty)
         if not alpha.solved.all():
@@ -149,7 +149,7 @@ def _noise(pilots: Nuisances) -> Tensor:
     """
     tasks, deviations = pilots.tasks, []
     for arm in tasks.arms:
-        own, coef = tasks.sample.rows_of(arm), pilots.outcome.coef[tasks.of_arm(arm)][-1]
+        own, coef = tasks.sample.arms.rows_of(arm), pilots.outcome.coef[tasks.of_arm(arm)][-1]
         squares = (tasks.outcome[own] - coef @ tasks.design[:, own]).square()
         deviations.append((tasks.weight[own] @ squares / tasks.weight[own].sum()).sqrt())
     return torch.stack(deviations).repeat_interleave(tasks.per_arm)

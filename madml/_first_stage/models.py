@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from madml._errors import InputError
-from madml._sample.sample import Sample, target_weight
+from madml._sample.sample import Sample
 from madml._threads import Result, share_out
 from madml.solver._losses import Calibration, Logistic, Loss, Squared, odds_against
 
@@ -63,7 +63,7 @@ class OnDevice:
     def __init__(self, sample: Sample, device: torch.device, report: Report) -> None:
         self.sample, self.device, self.report = sample, device, report
         self.outcome, self.arm = map(self.tensor, (sample.outcome.values, sample.arms.code))
-        self.weight, self.target = map(self.tensor, (sample.rows.weight, target_weight(sample)))
+        self.weight, self.target = map(self.tensor, (sample.rows.weight, sample.target_weight))
         self.unit = self.tensor(sample.rows.unit)
 
     def tensor(self, array: np.ndarray) -> Tensor:

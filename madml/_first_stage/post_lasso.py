@@ -9,16 +9,18 @@ The signals are then those of `aipw.py`. The second fit is linear in Y, so each 
 sum of outcomes. The variance uses those weights, and residuals that leave each row's cluster out.
 """
 
+from collections.abc import Iterator
+from itertools import compress
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from madml._errors import ARMS, Message, listing
+from madml._errors import ARMS, Message, listing, overlap_warning
 from madml._first_stage.aipw import Clipping, as_array, cap_odds, lasso_diagnostics, term_regression
 from madml._first_stage.lassos import Nuisances
 from madml._first_stage.models import Batch, CalibratedPropensity, Tasks
 from madml._first_stage.signals import Signals, aipw_signals, observed_signals
-from madml._sample.sample import in_target
 from madml.solver._ridge import Regressors, solve_ridge
 
 # The propensity's ridge is worth this many rows. Where overlap is poor, weights that balance the
@@ -48,7 +50,7 @@ class RefittedModels:
         tasks, sample = self.tasks, self.tasks.sample
         if arm not in tasks.arms:
             return observed_signals(sample, arm, as_array(tasks.chance(self.gamma[-1], 1 - arm)))
-        own, size = sample.rows_of(arm), len(tasks.design)
+        own, size = sample.arms.rows_of(arm), len(tasks.design)
         odds = cap_odds(tasks.odds(self.gamma[tasks.serving(arm)], slice(None)), sample, arm)
         odds = self.clipping.clip_odds(odds)
         crowded = (tasks.terms[:, own] > 0).sum(1) < ROWS_PER_CONTROL * (size - 1)
@@ -101,18 +103,15 @@ class RefittedModels:
         held_out = regression.leave_one_out(outcome, coef, unit, regressors)[0]
         for values in (fitted, held_out):
             self.clipping.clip_outcomes(values, tasks.outcome)
-        weights = stands_for + own * in_target(tasks.sample, arm)
+        weights = stands_for + own * tasks.sample.arms.in_target(arm)
         moment = target @ fitted + weights @ (outcome - fitted)
         weights = weights + regression.balancing(regressors.moments(target - weights))
         return moment, weights, held_out
 
-    def _too_many_controls(self, arm: int, crowded: Tensor) -> list[Message]:
-        supports = self.tasks.sample.by.basis.supports()
-        if not (places := [words for words, flag in zip(supports, crowded.tolist()) if flag]):
-            return []
-        text = (
-            f"The lassos selected {len(self.tasks.design) - 1} controls, too many to refit freely "
-            f"on the {ARMS[arm]} arm's rows ({listing(places)}). Their slopes were shrunk there, "
-            "so the band may be biased. Use fewer knots or controls, or a higher penalty."
-        )
-        return [Message("overlap", text)]
+    def _too_many_controls(self, arm: int, crowded: Tensor) -> Iterator[Message]:
+        if places := listing(compress(self.tasks.sample.by.basis.supports(), crowded.tolist())):
+            yield overlap_warning(
+                f"The lassos selected {len(self.tasks.design) - 1} controls, too many to refit "
+                f"freely on the {ARMS[arm]} arm's rows ({places}). Their slopes were shrunk there, "
+                "so the band may be biased. Use fewer knots or controls, or a higher penalty."
+            )

@@ -44,7 +44,7 @@ def aipw_signals(
     sample: Sample, arm: int, fitted: np.ndarray, weights: np.ndarray, **fields: Any
 ) -> Signals:
     """Return signals whose influence is `fitted` (k, n), plus `weights` (k, own) * residuals."""
-    terms, own = sample.by.terms, sample.rows_of(arm)
+    terms, own = sample.by.terms, sample.arms.rows_of(arm)
     outcome_weights = replace(terms, values=terms.pack(weights, own))
     influence = outcome_weights * terms.pack(fields["residuals"], own) + terms.pack(fitted)
     return Signals(influence=influence, outcome_weights=outcome_weights, **fields)
@@ -55,7 +55,7 @@ def observed_signals(sample: Sample, arm: int, chance_of_other: np.ndarray) -> S
 
     `chance_of_other` (n,) is the other arm's fitted propensity. Only the diagnostics use it.
     """
-    own = sample.rows_of(arm)
+    own = sample.arms.rows_of(arm)
     chance = (1 - chance_of_other).clip(min=1e-12)
     weights = sample.by.terms * (sample.rows.weight * (sample.arms.code == arm))
     return Signals(

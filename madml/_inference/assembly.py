@@ -8,12 +8,13 @@ import numpy as np
 
 from madml._basis.basis import Groups, Spline
 from madml._basis.terms import Terms
+from madml._checks.inputs import doubt_restated_outcome
 from madml._checks.misfit import PseudoOutcomes, lack_of_fit_in_arm
 from madml._first_stage.signals import Signals
 from madml._inference import diagnostics
 from madml._inference.curves import stack
 from madml._inference.record import Facts, Record
-from madml._sample.sample import Sample, target_weight
+from madml._sample.sample import Sample
 from madml._second_stage import floors
 from madml._second_stage.projection import Projection, hold_out_far_rows, linear_fit, project
 
@@ -31,7 +32,7 @@ class Estimated:
         signals, rows = [result.row_signals for result in self.arms], self.sample.rows
         return PseudoOutcomes(
             weighted_signal=signals[1] - signals[0] if arm is None else signals[arm],
-            weight=target_weight(self.sample),
+            weight=self.sample.target_weight,
             cluster=rows.unit[rows.original],  # copies of a row are one piece of evidence
             arm=self.sample.arms.code,
             points=self.sample.by.points,
@@ -79,7 +80,7 @@ def assemble_record(sample: Sample, responses: Sequence[Estimated], **settings: 
     `settings` are the method's fields of `Facts`, and `hold_out` if its trend allows for far rows.
     """
     outcome, *take_up = responses
-    (control, treated), weight = outcome.arms, target_weight(sample)
+    (control, treated), weight = outcome.arms, sample.target_weight
     diagnosis = diagnostics.diagnose(sample, control, treated)
     curves, means, few_clusters = outcome.curves_and_means()
     line, trend_names = _trend(sample, curves[1] - curves[0], settings.pop("hold_out", False))
@@ -111,6 +112,7 @@ def assemble_record(sample: Sample, responses: Sequence[Estimated], **settings: 
         facts=facts,
         messages=(
             *sample.messages,
+            *doubt_restated_outcome(sample),
             *diagnostics.reasons_to_doubt(sample, diagnosis, outcome.arms, outcome.events),
             *dict.fromkeys(control.messages + treated.messages),
         ),

@@ -5,13 +5,14 @@ A value t lies within the limits if |a - t b| <= c se(a - t b). Nothing there is
 the limits hold however weak the instrument is. They are infinite where b may be zero.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from madml._errors import Message
+from madml._errors import Message, assumption, note, overlap_warning
 from madml._inference.curves import Curve, process_of
 from madml._inference.record import Record
 from madml._inference.region import show_point
@@ -110,29 +111,27 @@ class CompliersCurve(Curve):
         return Quotient(record, record.effect, record.take_up, record.basis.evaluate(points))
 
 
-def about_instrument(record: Record) -> list[Message]:
+def about_instrument(record: Record) -> Iterator[Message]:
     """Say what an instrument must satisfy, and warn where the take-up may be zero or negative."""
     facts = record.facts
     if facts.instrument is None:
-        return []
+        return
     instrument, treatment = repr(facts.instrument), repr(facts.treatment)
     offered = f"{facts.instrument} = {facts.instrument_arms[1]}"
-    assumed = (
+    yield assumption(
         f"The instrument {instrument} must be as good as random given the controls, must reach the "
         f"outcome only through {treatment}, and must move nobody against the others' direction."
     )
-    arms = f"In diagnostics and warnings, the treated arm means the rows with {offered}."
-    said = [Message("assumption", assumed), Message("note", arms)]
+    yield note(f"In diagnostics and warnings, the treated arm means the rows with {offered}.")
     curve = Curve(record, projection=record.take_up)
     table = curve.table(curve.region.support_grid(), 0.95)
     negative = table["band_upper"] < 0
     if (unsure := (table["band_lower"] <= 0) & ~negative).any():
-        text = (
+        yield overlap_warning(
             f"The effect of {instrument} on {treatment} may be zero or negative"
             f"{_where(curve, table, unsure)}. The data say little about the compliers there, and "
             "the limits may be infinite. Look at take_up(), and use fewer knots or groups."
         )
-        said.append(Message("overlap", text))
     if negative.any():
         meaning = (
             "If it is coded so, swap its values: the compliers' effect will not change."
@@ -140,8 +139,7 @@ def about_instrument(record: Record) -> list[Message]:
             else "It raises it elsewhere, so the average does not describe any group of people."
         )
         text = f"{offered} lowers the take-up of {treatment}{_where(curve, table, negative)}."
-        said.append(Message("overlap", f"{text} {meaning}"))
-    return said
+        yield overlap_warning(f"{text} {meaning}")
 
 
 def _where(curve: Curve, table: pd.DataFrame, found: pd.Series) -> str:

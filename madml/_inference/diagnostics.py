@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from madml._basis.by_variables import effective_size
-from madml._checks.inputs import doubt_restated_outcome
-from madml._errors import ARMS, Message, at_level, listing
+from madml._errors import ARMS, Message, listing, overlap_warning
 from madml._first_stage.signals import Signals
 from madml._sample.controls import suggest_target
-from madml._sample.sample import Sample, in_target, target_weight
+from madml._sample.sample import Sample
 from madml._second_stage.floors import AMPLE_CLUSTERS, Clusters, Events, count_clusters
 from madml._second_stage.projection import Projection, add_by_unit, inverse_gram
 
@@ -59,17 +58,17 @@ class ArmResult:
 
 
 def measure_arm(sample: Sample, arm: int, signals: Signals, curve: Projection) -> ArmResult:
-    own, controls, basis = sample.rows_of(arm), sample.controls, sample.by.terms
+    own, controls, basis = sample.arms.rows_of(arm), sample.controls, sample.by.terms
     weights = basis * (sample.rows.weight * (sample.arms.code == arm))
     odds = basis.pack(signals.odds, own)
     supported = weights.values > 0
     if arm in sample.arms.modelled:
-        weights *= odds + in_target(sample, arm)
+        weights *= odds + sample.arms.in_target(arm)
     # The matrix starts with a row of ones, whose moment is each term's total weight.
     sums, target = weights.moments(controls.matrix), sample.target_sums
     gaps = sums[:, 1:] / sums[:, :1] - target[:, 1:] / target[:, :1]
     # Q^-1 E[p] says how much of each term's moment enters the average effect.
-    shares = inverse_gram(sample) @ target[:, 0] / target_weight(sample).sum()
+    shares = inverse_gram(sample) @ target[:, 0] / sample.target_weight.sum()
     overall = np.stack([controls.matrix[:, own] @ sample.rows.sampling_weight[own], shares @ sums])
     propensity = signals.propensity
     lowest = 1 / (1 + basis.reduce(np.where(supported, odds, 0), np.maximum))
@@ -109,33 +108,82 @@ def diagnose(sample: Sample, control: ArmResult, treated: ArmResult) -> Diagnosi
     edges = np.linspace(0, 1, OVERLAP_BINS + 1)
     overlap: Columns = {"from": edges[:-1].tolist(), "to": edges[1:].tolist()}
     for arm, name in enumerate(ARMS):
-        overlap[name] = np.histogram(treated.propensity[sample.rows_of(arm)], edges)[0].tolist()
+        overlap[name] = np.histogram(treated.propensity[sample.arms.rows_of(arm)], edges)[
+            0
+        ].tolist()
     return Diagnosis(terms, balance, overlap, control_strengths(sample))
-
-
-def reasons_to_doubt(
-    sample: Sample, diagnosis: Diagnosis, arms: Sequence[ArmResult], events: Events | None
-) -> list[Message]:
-    """Say in words where the bands rest on too little, and when they may not cover."""
-    return [
-        *at_level("data", doubt_restated_outcome(sample)),
-        *at_level("overlap", _too_little(sample, diagnosis.terms, arms, events)),
-        *at_level("caution", _cautions(sample, diagnosis)),
-    ]
 
 
 def clusters_in_an_arm(sample: Sample) -> tuple[int, float]:
     """Return the fewest clusters in an arm, and the fewest equal ones that an arm's are worth."""
     unit, weight = sample.rows.unit, sample.rows.weight
-    sizes = [np.bincount(unit[own], weight[own]) for own in map(sample.rows_of, (0, 1))]
+    sizes = [np.bincount(unit[own], weight[own]) for own in map(sample.arms.rows_of, (0, 1))]
     return int(min(map(np.count_nonzero, sizes))), max(float(min(map(effective_size, sizes))), 2.0)
+
+
+def reasons_to_doubt(
+    sample: Sample, diagnosis: Diagnosis, arms: Sequence[ArmResult], events: Events | None
+) -> Iterator[Message]:
+    """Say where there are too few rows, events or clusters, or too little overlap."""
+    terms = diagnosis.terms
+
+    def below(least: float, counts: Iterable[float], order: Any = list) -> str:
+        return listing(
+            f"the {ARMS[arm]} arm where {support} ({count:.1f})"
+            for count, arm, support in order(zip(counts, terms["arm"], terms["support"]))
+            if count < least
+        )
+
+    if places := below(MIN_EFFECTIVE_ROWS, terms["effective_rows"]):
+        yield overlap_warning(
+            f"The effective sample size is below {MIN_EFFECTIVE_ROWS} in {places}. Do not trust "
+            "the bands there. Use fewer knots, merge groups, or drop that part of the data."
+        )
+    yield from _extremes(sample, *arms)
+    if events and (places := below(MIN_EVENTS, events.counts.flat)):
+        yield overlap_warning(
+            f"The outcome is nearly always the same: there are fewer than {MIN_EVENTS} events in "
+            f"{places}. The bands there are rough. Use fewer knots or groups, or by=None."
+        )
+    fewest, effective = clusters_in_an_arm(sample) if sample.rows.clustered else (0, np.inf)
+    if effective < min(MIN_CLUSTERS_AN_ARM, fewest / 2):
+        yield overlap_warning(
+            f"The clusters are so unequal in size that one arm has an effective number of only "
+            f"{effective:.1f} clusters. The bands are wide and rough. Check that the conclusion "
+            "holds without the largest clusters, or use weights= to make the clusters count "
+            "equally."
+        )
+    if places := below(AMPLE_CLUSTERS, terms.get("effective_clusters", []), sorted):
+        yield overlap_warning(
+            f"The effective number of clusters is below {AMPLE_CLUSTERS} in {places}. So few "
+            "cannot show their own variance, so the bands there borrow it from the other clusters, "
+            "and are wide and rough. Merge groups, or use fewer knots."
+        )
+    yield from (Message("caution", text) for text in _cautions(sample, diagnosis))
+
+
+def _extremes(sample: Sample, *arms: ArmResult) -> list[Message]:
+    found, target = {}, sample.target_weight
+    whose = "" if sample.arms.target == "all" else f"{sample.arms.target} "
+    for arm in sample.arms.modelled if sample.arms.target != "overlap" else ():
+        # Relative to the arm's size, so that a rare treatment is not itself poor overlap.
+        limit = 2 * EXTREME_PROPENSITY * sample.rows.weight[sample.arms.rows_of(arm)].sum()
+        share = target[arms[arm].propensity < limit].sum() / target.sum()
+        if share > MAX_EXTREME_SHARE:
+            found[arm] = (
+                f"{share:.0%} of the {whose}rows "
+                f"have a chance below {limit:.2g} of being in the {ARMS[arm]} arm. Their outcomes "
+                "there are extrapolated, so the bands hold only if the outcome model is right."
+            )
+    remedy = f"Look at plot_overlap(), and {suggest_target(sample.arms.target, set(found))}."
+    return [overlap_warning(f"{text} {remedy}") for text in found.values()]
 
 
 def _cautions(sample: Sample, diagnosis: Diagnosis) -> Iterator[str]:
     """Yield doubts that belong in a summary, but would be noise as Python warnings."""
     balance = zip(diagnosis.balance["control"], diagnosis.balance["after"])
     # Chance alone leaves the largest of d differences near sqrt(2 log d) standard errors.
-    sizes = (effective_size(sample.rows.weight[sample.rows_of(arm)]) for arm in (0, 1))
+    sizes = (effective_size(sample.rows.weight[sample.arms.rows_of(arm)]) for arm in (0, 1))
     error = np.sqrt(sum(1 / size for size in sizes))
     limit = max(MAX_IMBALANCE, error * (2 + np.sqrt(2 * np.log(len(sample.controls.matrix)))))
     if unbalanced := [f"{name!r} ({gap:+.2f})" for name, gap in balance if abs(gap) > limit]:
@@ -151,66 +199,10 @@ def _cautions(sample: Sample, diagnosis: Diagnosis) -> Iterator[str]:
         )
 
 
-def _too_little(
-    sample: Sample, terms: Columns, arms: Sequence[ArmResult], events: Events | None
-) -> Iterator[str]:
-    """Say where there are too few rows, events or clusters, or too little overlap."""
-
-    def below(least: float, counts: Iterable[float], order: Any = list) -> str:
-        return listing(
-            f"the {ARMS[arm]} arm where {support} ({count:.1f})"
-            for count, arm, support in order(zip(counts, terms["arm"], terms["support"]))
-            if count < least
-        )
-
-    if places := below(MIN_EFFECTIVE_ROWS, terms["effective_rows"]):
-        yield (
-            f"The effective sample size is below {MIN_EFFECTIVE_ROWS} in {places}. Do not trust "
-            "the bands there. Use fewer knots, merge groups, or drop that part of the data."
-        )
-    yield from _extremes(sample, *arms)
-    if events and (places := below(MIN_EVENTS, events.counts.flat)):
-        yield (
-            f"The outcome is nearly always the same: there are fewer than {MIN_EVENTS} events in "
-            f"{places}. The bands there are rough. Use fewer knots or groups, or by=None."
-        )
-    fewest, effective = clusters_in_an_arm(sample) if sample.rows.clustered else (0, np.inf)
-    if effective < min(MIN_CLUSTERS_AN_ARM, fewest / 2):
-        yield (
-            f"The clusters are so unequal in size that one arm has an effective number of only "
-            f"{effective:.1f} clusters. The bands are wide and rough. Check that the conclusion "
-            "holds without the largest clusters, or use weights= to make the clusters count "
-            "equally."
-        )
-    if places := below(AMPLE_CLUSTERS, terms.get("effective_clusters", []), sorted):
-        yield (
-            f"The effective number of clusters is below {AMPLE_CLUSTERS} in {places}. So few "
-            "cannot show their own variance, so the bands there borrow it from the other clusters, "
-            "and are wide and rough. Merge groups, or use fewer knots."
-        )
-
-
-def _extremes(sample: Sample, *arms: ArmResult) -> list[str]:
-    found, target = {}, target_weight(sample)
-    whose = "" if sample.arms.target == "all" else f"{sample.arms.target} "
-    for arm in sample.arms.modelled if sample.arms.target != "overlap" else ():
-        # Relative to the arm's size, so that a rare treatment is not itself poor overlap.
-        limit = 2 * EXTREME_PROPENSITY * sample.rows.weight[sample.rows_of(arm)].sum()
-        share = target[arms[arm].propensity < limit].sum() / target.sum()
-        if share > MAX_EXTREME_SHARE:
-            found[arm] = (
-                f"{share:.0%} of the {whose}rows "
-                f"have a chance below {limit:.2g} of being in the {ARMS[arm]} arm. Their outcomes "
-                "there are extrapolated, so the bands hold only if the outcome model is right."
-            )
-    remedy = f"Look at plot_overlap(), and {suggest_target(sample.arms.target, set(found))}."
-    return [f"{text} {remedy}" for text in found.values()]
-
-
 def confounding_scale(sample: Sample, arms: Sequence[ArmResult], columns: int) -> Projection:
     """Return sigma^2, the residual variance, and nu^2, the mean square of the outcomes' weights."""
     values = np.zeros((2, len(sample.rows.sampling_weight)))
-    values[:, : sample.rows_of(1).stop] = np.hstack([arm.squares for arm in arms])
+    values[:, : sample.arms.rows_of(1).stop] = np.hstack([arm.squares for arm in arms])
     values[0] *= sample.outcome.scale**2
     values[1] /= sample.rows.sampling_weight**2
     modelled = np.isin(sample.arms.code, sample.arms.modelled)
@@ -227,7 +219,7 @@ def control_strengths(sample: Sample) -> dict[str, list[Any]]:
 
     The table is empty where the controls are too many to regress on all at once.
     """
-    listed, compared = len(sample.controls.as_given), sample.rows_of(1).stop
+    listed, compared = len(sample.controls.as_given), sample.arms.rows_of(1).stop
     if not 0 < listed <= min(MOST_CONTROLS, compared / 2):
         return {}
     rows = slice(0, compared, 1 + compared // MOST_ROWS)

@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 
 from madml._basis.basis import Axis, Basis, Groups, Spline
-from madml._errors import ARMS, InputError, Message, at_level
+from madml._errors import ARMS, InputError, Message, note, overlap_warning
 from madml._inference.diagnostics import Diagnosis
 from madml._inference.record import Facts, Record
 from madml._second_stage.projection import Projection
@@ -167,10 +167,10 @@ def _described(header: Mapping[str, Any]) -> dict[str, Any]:
     else:
         # Each kind of message had a list of its own. Data warnings were kept among the cautions.
         messages = [
-            *at_level("overlap", diagnosis.pop("warnings")),
-            *at_level("caution", about.pop("cautions")),
-            *at_level("learned", about.pop("learned", [])),
-            *at_level("note", about.pop("notes")),
+            *map(overlap_warning, diagnosis.pop("warnings")),
+            *(Message("caution", text) for text in about.pop("cautions")),
+            *(Message("learned", text) for text in about.pop("learned", [])),
+            *map(note, about.pop("notes")),
         ]
         about["formula_pieces"] = about.pop("formula_terms", [])
     return {"diagnosis": Diagnosis(**diagnosis), "facts": Facts(**about), "messages": (*messages,)}

@@ -6,6 +6,7 @@ under "Whose effect". Under every method, pi is the default method's propensity 
 """
 
 import inspect
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 from madml._default import selection
 from madml._default.propensity import adjusted_controls, fit_propensity
 from madml._default.selection import Learned, Selection
-from madml._errors import InputError, Message, rough
+from madml._errors import InputError, Message, overlap_warning, rough
 from madml._first_stage.aipw import as_array
 from madml._first_stage.cross_validation import assign_folds
 from madml._first_stage.models import Report
@@ -181,7 +182,7 @@ def _weight_keyword(model: Any) -> str:
     return "sample_weight" if inner is None else _weight_keyword(inner)
 
 
-def compare_with_listed(listed: Projection, learned: Projection) -> list[Message]:
+def compare_with_listed(listed: Projection, learned: Projection) -> Iterator[Message]:
     """Set the average effect beside the one that the listed controls alone give."""
     before, after = listed.coef[0], learned.coef[0]
     error_before, error_after = (float(np.linalg.norm(x.influence)) for x in (listed, learned))
@@ -190,26 +191,24 @@ def compare_with_listed(listed: Projection, learned: Projection) -> list[Message
         f"errors: with the listed controls alone it is {rough(before)}, and with the learned "
         f"ones {rough(after)}."
     )
-    inflated = (
-        f"Learned controls raised the average effect's standard error from "
-        f"{rough(error_before)} to {rough(error_after)}. They show that the arms differ in "
-        "ways that straight lines hide, so part of the effect is extrapolated. Look at "
-        'plot_overlap(), and compare with target="overlap" and with learner=None.'
-    )
-    is_inflated = error_after > NOTABLE_INFLATION * error_before
-    return [Message("learned", moved), *([Message("overlap", inflated)] if is_inflated else [])]
+    yield Message("learned", moved)
+    if error_after > NOTABLE_INFLATION * error_before:
+        yield overlap_warning(
+            "Learned controls raised the average effect's standard error from "
+            f"{rough(error_before)} to {rough(error_after)}. They show that the arms differ in "
+            "ways that straight lines hide, so part of the effect is extrapolated. Look at "
+            'plot_overlap(), and compare with target="overlap" and with learner=None.'
+        )
 
 
-def compare_with_search(searched: Projection, own: Projection, units: int) -> list[Message]:
+def compare_with_search(searched: Projection, own: Projection, units: int) -> Iterator[Message]:
     """Warn if a user's learners and the search disagree by more than chance, by Hausman's test."""
     # Later columns only widen the bands, and the two fits need not have the same ones.
     noise = np.linalg.norm(own.influence[:, :units] - searched.influence[:, :units])
-    if abs(own.coef[0] - searched.coef[0]) <= DISAGREEMENT * noise:
-        return []
-    text = (
-        f"Your learners give an average effect of {rough(own.coef[0])}, and madml's own search "
-        f"gives {rough(searched.coef[0])}. They differ by more than chance would explain, so "
-        "one of the two misses some confounding, and its band may miss the true effect. Unless you "
-        "know that your learners fit better, leave learner= out."
-    )
-    return [Message("overlap", text)]
+    if abs(own.coef[0] - searched.coef[0]) > DISAGREEMENT * noise:
+        yield overlap_warning(
+            f"Your learners give an average effect of {rough(own.coef[0])}, and madml's own search "
+            f"gives {rough(searched.coef[0])}. They differ by more than chance would explain, so "
+            "one of the two misses some confounding, and its band may miss the true effect. Unless "
+            "you know that your learners fit better, leave learner= out."
+        )

@@ -4,7 +4,7 @@ Each asks whether two things go together once a search has taken the controls ou
 mean product of their residuals. A test only speaks, and runs only with its option.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from madml._columns.table import Table
 from madml._default.features import Variables
 from madml._default.search import Problem, Search
 from madml._default.selection import searched_rows
-from madml._errors import Message, listing
+from madml._errors import Message, data_warning, listing
 from madml._sample.request import Request
 from madml._sample.sample import Sample
 
@@ -25,11 +25,11 @@ Column = np.ndarray
 Chosen = np.ndarray | slice  # some of the controls
 
 
-def doubt_known_propensity(sample: Sample, request: Request, table: Table) -> list[Message]:
+def doubt_known_propensity(sample: Sample, request: Request, table: Table) -> Iterator[Message]:
     """Name the controls that predict the arm beyond its stated chance."""
     if (chance := sample.arms.known_propensity) is None or not sample.controls.names:
-        return []
-    surprise, found = sample.arms.treated - chance, []
+        return
+    surprise, labels, found = sample.arms.treated - chance, sample.labels, []
     order = table.rows.searchsorted(sample.rows.positions)
     for name in request.covariates:  # many small blocks can each be too small for the search
         cell = pd.factorize(table.column(name))[0][order]
@@ -41,37 +41,35 @@ def doubt_known_propensity(sample: Sample, request: Request, table: Table) -> li
         # The threshold is what the best of the features that were tried reaches by chance.
         if _p_value(sample, surprise, column) < CHANCE * np.exp(-search.threshold(feature) / 2):
             found += [sample.controls.sources[factor.variable] for factor in feature]
-    text = (
-        f"{sample.labels.instrument or sample.labels.treatment!r} can be predicted from "
-        f"{listing(map(repr, dict.fromkeys(found)))}, which propensity={sample.labels.propensity} "
-        "rules out, so the estimate may be biased. If the chances differed, as between blocks, "
-        "give a column of them or leave propensity= out. If whole groups were assigned, pass "
-        "cluster=. Leave out any control that was measured after the assignment."
-    )
-    return [Message("data", text)] if found else []
+    if found:
+        yield data_warning(
+            f"{labels.instrument or labels.treatment!r} can be predicted from "
+            f"{listing(map(repr, dict.fromkeys(found)))}, which propensity={labels.propensity} "
+            "rules out, so the estimate may be biased. If the chances differed, as between blocks, "
+            "give a column of them or leave propensity= out. If whole groups were assigned, pass "
+            "cluster=. Leave out any control that was measured after the assignment."
+        )
 
 
-def doubt_lost_outcomes(sample: Sample, offered: np.ndarray) -> list[Message]:
+def doubt_lost_outcomes(sample: Sample, offered: np.ndarray) -> Iterator[Message]:
     """With an instrument, ask whether the outcome's gaps depend on who took the treatment."""
     took, seen, labels = sample.arms.took, 1.0 * sample.outcome.seen, sample.labels
     if took is None or seen.all():
-        return []
-    if min(_p_value(sample, took, seen, slice(None), offered == z) for z in (0, 1)) > CHANCE:
-        return []
-    text = (
-        f"The gaps in {labels.outcome!r} depend on {labels.treatment!r}, even given "
-        f"{labels.instrument!r} and the controls. The rows with an outcome then hold the wrong mix "
-        'of compliers and others, so the estimate is biased under missing="keep" and "drop" alike. '
-        "Add controls that explain who dropped out, or fill the gaps with low and with high values "
-        "to see how far the answer can move."
-    )
-    return [Message("data", text)]
+        return
+    if min(_p_value(sample, took, seen, slice(None), offered == z) for z in (0, 1)) <= CHANCE:
+        yield data_warning(
+            f"The gaps in {labels.outcome!r} depend on {labels.treatment!r}, even given "
+            f"{labels.instrument!r} and the controls. The rows with an outcome then hold the wrong "
+            'mix of compliers and others, so the estimate is biased under missing="keep" and '
+            '"drop" alike. Add controls that explain who dropped out, or fill the gaps with low '
+            "and with high values to see how far the answer can move."
+        )
 
 
-def doubt_filled_controls(sample: Sample, found: Sequence[PseudoOutcomes]) -> list[Message]:
+def doubt_filled_controls(sample: Sample, found: Sequence[PseudoOutcomes]) -> Iterator[Message]:
     """Name the controls whose gaps go with another effect, which no complete control explains."""
     if not (gaps := sample.rows.gaps):
-        return []
+        return
     # The effect is a ratio: to the take-up with an instrument, and otherwise to the weight.
     top, bottom = found[0].weighted_signal, found[0].weight
     bottom = bottom if sample.arms.took is None else found[1].weighted_signal
@@ -83,13 +81,14 @@ def doubt_filled_controls(sample: Sample, found: Sequence[PseudoOutcomes]) -> li
             # A formula's column that is constant in the gaps was made from the filled value.
             others = ~filled & (np.ptp(sample.controls.matrix[1:, gap], axis=1) > 0)
             names += [repr(name)] * (_p_value(sample, score, gap, others) < 5 * CHANCE)
-    text = (
-        f"The rows that lack {listing(names)} show a clearly different effect from the others. If "
-        "the missing values helped to decide the treatment, those rows are still confounded and "
-        'the estimate is biased: use missing="drop", or impute the values. If the effect truly '
-        'differs in those rows, the estimate stands, and "drop" would describe another population.'
-    )
-    return [Message("data", text)] if names else []
+    if names:
+        yield data_warning(
+            f"The rows that lack {listing(names)} show a clearly different effect from the others. "
+            "If the missing values helped to decide the treatment, those rows are still confounded "
+            'and the estimate is biased: use missing="drop", or impute the values. If the effect '
+            'truly differs in those rows, the estimate stands, and "drop" would describe another '
+            "population."
+        )
 
 
 def _search(sample: Sample, rows: np.ndarray, values: np.ndarray, controls: Chosen) -> Search:

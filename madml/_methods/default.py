@@ -1,6 +1,6 @@
 """This project's own method, as the steps of a `Method`. docs/method.md states it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -84,10 +84,9 @@ class Default(Method):
 
     def compare(
         self, record: Record, learned: Selection, models: Sequence[Refit], rerun: Rerun
-    ) -> list[Message]:
+    ) -> Iterator[Message]:
         """Also check a user's learners against the search."""
-        said = super().compare(record, learned, models, rerun)
+        yield from super().compare(record, learned, models, rerun)
         if learned.learned and record.take_up is None and self.learner != "auto":
             searched = rerun(replace(self, learner="auto"))
-            said += compare_with_search(searched, record.average, record.facts.units)
-        return said
+            yield from compare_with_search(searched, record.average, record.facts.units)

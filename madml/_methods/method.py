@@ -1,7 +1,7 @@
 """The steps that every method has. The pipeline knows a method through these alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
@@ -97,15 +97,15 @@ class Method(ABC):
 
     def compare(
         self, record: Record, learned: Selection, models: Sequence[Any], rerun: "Rerun"
-    ) -> list[Message]:
+    ) -> Iterator[Message]:
         """Step 5: set the answer beside another, and say if they differ. No number changes.
 
         `models` holds what step 3 gave for each response. `rerun` returns another method's
         average effect, in the same basis.
         """
-        if not learned.learned or record.take_up is not None:
-            return []
-        return additions.compare_with_listed(rerun(replace(self, learner=None)), record.average)
+        if learned.learned and record.take_up is None:
+            listed = rerun(replace(self, learner=None))
+            yield from additions.compare_with_listed(listed, record.average)
 
     @property
     def rule(self) -> Rule | None:

@@ -1,11 +1,11 @@
 """The paper's estimator as printed, its benchmark, and the same estimator refitted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from madml._errors import Message
+from madml._errors import Message, overlap_warning
 from madml._first_stage.aipw import LassoModels
 from madml._first_stage.lassos import Nuisances
 from madml._first_stage.penalty_rules import as_rule
@@ -13,7 +13,7 @@ from madml._first_stage.post_lasso import RefittedModels
 from madml._inference.record import Record
 from madml._methods.additions import Selection, with_predictions
 from madml._methods.method import Context, Method, Rerun
-from madml._sample.sample import Sample, target_weight
+from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection, project
 
 # In standard errors. A bias this large takes a 95% interval's coverage below 80%, and in a trial,
@@ -49,24 +49,22 @@ class Paper(LassoMethod):
 
     def compare(
         self, record: Record, learned: Selection, models: Sequence[LassoModels], rerun: Rerun
-    ) -> list[Message]:
+    ) -> Iterator[Message]:
         """Warn if refitting moves the curve, which measures the bias from the lassos' shrinkage."""
-        said = super().compare(record, learned, models, rerun)
+        yield from super().compare(record, learned, models, rerun)
         sample = models[0].lassos.tasks.sample
         (control, treated), *take_up = map(_refitted_arms, models)
         pairs = [*zip(record.arms, (control, treated)), (record.effect, treated - control)]
         gap = max(_gap(sample, *pair, sample.outcome.scale) for pair in pairs)
         if record.take_up is not None:
             gap = max(gap, _gap(sample, record.take_up, take_up[0][1] - take_up[0][0], 1.0))
-        if gap < NOTABLE_SHRINKAGE:
-            return said
-        text = (
-            f"The lassos' shrinkage matters here: refitting on the controls that they chose moves "
-            f'the estimates of method="{self.name}" by {gap:.1f} standard errors. Its band '
-            'does not allow for that bias, and may miss the true effect. Use method="post-lasso", '
-            "which removes it."
-        )
-        return [*said, Message("overlap", text)]
+        if gap >= NOTABLE_SHRINKAGE:
+            yield overlap_warning(
+                "The lassos' shrinkage matters here: refitting on the controls that they chose "
+                f'moves the estimates of method="{self.name}" by {gap:.1f} standard errors. Its '
+                "band does not allow for that bias, and may miss the true effect. Use "
+                'method="post-lasso", which removes it.'
+            )
 
 
 class Dml(Paper):
@@ -88,7 +86,7 @@ def _gap(sample: Sample, printed: Projection, refitted: Projection, scale: float
     the rows also shows a bias that changes its sign. The larger of the two counts.
     """
     change, influence = (refitted.coef - printed.coef) / scale, printed.influence / scale
-    terms, weight = sample.by.terms, target_weight(sample)
+    terms, weight = sample.by.terms, sample.target_weight
     forms = np.outer(mean := terms.moments(weight), mean), terms.gram(weight)
     # An arm whose outcome is constant has no variance, and its curves differ by rounding error.
     variance = influence @ influence.T + 1e-12 * np.eye(len(change))

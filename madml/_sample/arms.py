@@ -4,6 +4,8 @@ With an instrument, its two values make the arms, and the treatment becomes a se
 """
 
 from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +15,34 @@ from madml._errors import InputError, listing
 OTHER = 2  # the code of every arm but the two that are compared
 
 
-def modelled_arms(target: str) -> tuple[int, ...]:
-    """Return the arms whose outcomes must be carried over to rows outside them."""
-    return {"treated": (0,), "control": (1,)}.get(target, (0, 1))
+@dataclass(frozen=True)
+class Assignment:
+    """Each row's arm, and whose effect is wanted.
+
+    Each target is a weight on the rows. "all" weights everyone, and "treated" or "control" one arm
+    alone. "overlap" is "all" on a sample that `_methods/additions.py` has reweighted.
+    """
+
+    code: np.ndarray  # (n,) 0 for control, 1 for treated, 2 for any other or for no outcome
+    target: str
+    known_propensity: np.ndarray | None  # (n,) of the treated arm, among the two compared
+    took: np.ndarray | None  # (n,) the treatment, if an instrument makes the arms
+
+    @property
+    def treated(self) -> np.ndarray:
+        return self.code == 1
+
+    @property
+    def modelled(self) -> tuple[int, ...]:
+        """The arms whose outcomes must be carried over to rows outside them."""
+        return {"treated": (0,), "control": (1,)}.get(self.target, (0, 1))
+
+    def in_target(self, arm: Any) -> Any:
+        """Say whether an arm's rows belong to the target population."""
+        return (arm != self.modelled[0]) | (len(self.modelled) == 2)
+
+    def rows_of(self, arm: int) -> slice:
+        return slice(*np.searchsorted(self.code, (arm, arm + 1)).tolist())
 
 
 def read_arms(

@@ -14,7 +14,7 @@ import pandas as pd
 from madml._basis.by_variables import MIN_ROWS, drop_beyond_target
 from madml._columns.kinds import blanks
 from madml._columns.table import Table, is_gap
-from madml._errors import ARMS, InputError, Message, at_level, listing
+from madml._errors import ARMS, InputError, assumption, data_warning, listing, note
 from madml._formula.expansion import Expansion
 from madml._reading import GAP_CAUSES
 from madml._sample.arms import OTHER, offered_value, read_arms, two_values
@@ -78,22 +78,18 @@ def _drop_unweighted(request: Request) -> Table:
         )
     if (zero := weight == 0).all():
         raise InputError("The data have no rows to use. Check the file, filters and weights.")
-    note = Message("note", f"Dropped {zero.sum():,} rows with zero weight.")
+    said = note(f"Dropped {zero.sum():,} rows with zero weight.")
     only_by = tuple(name for name in request.by if name not in request.listed)
-    return Table(data, np.flatnonzero(~zero), (note,) if zero.any() else (), only_by)
+    return Table(data, np.flatnonzero(~zero), (said,) if zero.any() else (), only_by)
 
 
 def _drop_other_arms(table: Table, request: Request) -> Table:
     arm, labels = read_arms(table, request.treatment, request.treated, request.control)
-    if not (arm == OTHER).any():
-        return table
-    note = (
+    said = note(
         f"Dropped {(arm == OTHER).sum():,} rows in other arms of {request.treatment!r}, so the "
         f"effect describes only those in arms {labels[0]} and {labels[1]}."
     )
-    return replace(
-        table, rows=table.rows[arm != OTHER], messages=(*table.messages, Message("note", note))
-    )
+    return table.keeping(arm != OTHER, said) if OTHER in arm else table
 
 
 def find_gaps(table: Table, names: Sequence[Hashable], strict: bool = False) -> tuple[Gaps, Gaps]:
@@ -125,7 +121,7 @@ def _drop_gaps(table: Table, request: Request) -> tuple[Table, np.ndarray]:
             f"Empty text was taken as a value of its own ({_account(kept_blanks)}). If it means "
             'that the value is missing, replace it with NaN and pass missing="drop".'
         )
-        messages.append(Message("data", text))
+        messages.append(data_warning(text))
     if gaps:
         tally, causes = _account(gaps), _causes(table, gaps)
         if dropped.all():
@@ -142,12 +138,10 @@ def _drop_gaps(table: Table, request: Request) -> tuple[Table, np.ndarray]:
             )
         _require_arms(table, gaps, dropped, request)
         text = f"Dropped {dropped.sum():,} rows with missing or infinite values ({tally})."
-        messages.append(Message("note", text))
+        messages.append(note(text))
         doubts = (f"Rows were dropped that may not be incomplete. {cause}" for cause in causes)
-        messages += at_level("data", doubts)
-    if not messages:
-        return table, dropped  # with the columns that it has read
-    return replace(table, rows=table.rows[~dropped], messages=(*table.messages, *messages)), dropped
+        messages += map(data_warning, doubts)
+    return table.keeping(~dropped, *messages), dropped
 
 
 def _keep_gaps(
@@ -156,9 +150,9 @@ def _keep_gaps(
     """Return the table filled in, the arms and the gaps. `assigned` is the column behind `arm`."""
     if not (gaps := find_gaps(table, request.fillable)[0]):
         return table, arm, {}
-    said = [Message("note", f"Kept the rows with missing or infinite values ({_account(gaps)}).")]
+    said = [note(f"Kept the rows with missing or infinite values ({_account(gaps)}).")]
     doubts = (f"Some values that count as missing may not be. {x}" for x in _causes(table, gaps))
-    said += at_level("data", doubts)
+    said += map(data_warning, doubts)
     data = table.data.copy(deep=False)  # whole columns are replaced, so the user's stay as they are
     seen, borrowed = ~gaps.get(request.outcome, np.zeros(len(arm), dtype=bool)), {}
     for name, gap in gaps.items():
@@ -179,7 +173,7 @@ def _keep_gaps(
             "those gaps cannot be adjusted for. Each took its value from a similar row. The loss "
             "of the outcome must not depend on the values that were lost with it."
         )
-        said.append(Message("assumption", text))
+        said.append(assumption(text))
         gaps = {x: left for x, gap in gaps.items() if (left := gap ^ borrowed.get(x, False)).any()}
     if (lost := ~seen & (arm < OTHER)).any():
         arm = np.where(lost, OTHER, arm)
@@ -190,7 +184,7 @@ def _keep_gaps(
             "and the controls. That fails if they also depend on the outcome itself, which no data "
             "can show."
         )
-        said.append(Message("assumption", text))
+        said.append(assumption(text))
     if gaps.keys() - {request.outcome}:
         text = (
             "A control with gaps was filled with its median or its commonest value, beside an "
@@ -198,7 +192,7 @@ def _keep_gaps(
             "recorded, the gaps included. That fails if a value that you lack helped to decide "
             "the treatment."
         )
-        said.append(Message("assumption", text))
+        said.append(assumption(text))
     return replace(table, data=data, messages=(*table.messages, *said)), arm, gaps
 
 

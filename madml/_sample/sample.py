@@ -11,9 +11,9 @@ from madml._basis.basis import Basis
 from madml._basis.by_variables import Array, choose_basis, effective_size, read_by, typical_values
 from madml._basis.terms import Terms
 from madml._columns.table import Table
-from madml._errors import ARMS, InputError, Message, at_level
-from madml._sample.arms import modelled_arms, read_arms, read_propensity
-from madml._sample.controls import Controls, OverlapCheck, build_controls
+from madml._errors import ARMS, InputError, Message, note
+from madml._sample.arms import Assignment, read_arms, read_propensity
+from madml._sample.controls import Controls, check_overlap, raw_controls, tidy_controls
 from madml._sample.fingerprints import count_copies, number_by_content, row_fingerprints
 from madml._sample.request import Request
 from madml._sample.rows import Rows
@@ -55,28 +55,6 @@ class Response:
     scale: float
     lowest: float  # in the outcome's own units
     raw: np.ndarray  # (n,) likewise, with no rounding error to spoil a count or a class
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """Each row's arm, and whose effect is wanted.
-
-    Each target is a weight on the rows. "all" weights everyone, and "treated" or "control" one arm
-    alone. "overlap" is "all" on a sample that `_methods/additions.py` has reweighted.
-    """
-
-    code: np.ndarray  # (n,) 0 for control, 1 for treated, 2 for any other or for no outcome
-    target: str
-    known_propensity: np.ndarray | None  # (n,) of the treated arm, among the two compared
-    took: np.ndarray | None  # (n,) the treatment, if an instrument makes the arms
-
-    @property
-    def treated(self) -> np.ndarray:
-        return self.code == 1
-
-    @property
-    def modelled(self) -> tuple[int, ...]:
-        return modelled_arms(self.target)
 
 
 @dataclass(frozen=True)
@@ -127,14 +105,15 @@ class Sample:
     labels: Labels
     messages: tuple[Message, ...]
 
-    def rows_of(self, arm: int) -> slice:
-        first, last = np.searchsorted(self.arms.code, (arm, arm + 1)).tolist()
-        return slice(first, last)
+    @cached_property
+    def target_weight(self) -> np.ndarray:
+        """Each row's sampling weight if it is in the target population, and otherwise zero."""
+        return self.rows.weight * self.arms.in_target(self.arms.code)
 
     @cached_property
     def target_sums(self) -> np.ndarray:
         """The sum of each term times each row of the controls' matrix, over the target."""
-        return (self.by.terms * target_weight(self)).moments(self.controls.matrix)
+        return (self.by.terms * self.target_weight).moments(self.controls.matrix)
 
     def with_basis(self, basis: Basis) -> "Sample":
         """Return the same rows under another basis in the same `by` variables.
@@ -154,18 +133,6 @@ class Sample:
         weight = self.rows.sampling_weight
         outcome = _standardised(took, self.outcome.seen, self.labels.treatment, weight)
         return [self, replace(self, outcome=outcome, arms=replace(self.arms, took=None))]
-
-
-def in_target(sample: Sample, arm: int) -> bool:
-    """Say whether an arm's rows belong to the target population."""
-    return sample.arms.modelled != (arm,)
-
-
-def target_weight(sample: Sample) -> np.ndarray:
-    """Return each row's sampling weight if it is in the target population, and otherwise zero."""
-    if len(sample.arms.modelled) == 2:
-        return sample.rows.weight
-    return sample.rows.weight * (sample.arms.code != sample.arms.modelled[0])
 
 
 def build_sample(request: Request, rows: Rows) -> Sample:
@@ -191,8 +158,9 @@ def build_sample(request: Request, rows: Rows) -> Sample:
         taken, arm_labels = read_arms(table, request.treatment, request.treated, request.control)
         took = 1.0 * taken[order]
 
-    overlap = OverlapCheck(arm, weight, terms, response.values, request.target, chance is not None)
-    controls, remarks = build_controls(request, rows, order, overlap)
+    arms, raw = Assignment(arm, request.target, chance, took), raw_controls(request, rows, order)
+    said = [*map(note, notes), *check_overlap(raw, arms, weight, terms, response.values)]
+    controls, dropped = tidy_controls(raw, order, weight, response.values)
     copies, unclustered = count_copies(table, request, unit)
     fingerprint = as_scaled = row_fingerprints(controls.matrix, response.values)
     if controls.scaling != "standard":  # the lassos' folds follow the rows as they see them
@@ -201,7 +169,7 @@ def build_sample(request: Request, rows: Rows) -> Sample:
     ties = [arm] if copies else [arm, weight]
     return Sample(
         outcome=response,
-        arms=Assignment(arm, request.target, chance, took),
+        arms=arms,
         by=Series(points, basis, terms, given=request.basis is not None),
         controls=controls,
         rows=Sampling(
@@ -227,7 +195,7 @@ def build_sample(request: Request, rows: Rows) -> Sample:
             propensity=chance_label,
             formula_pieces=list(dict.fromkeys(rows.expansion.pieces)),
         ),
-        messages=(*at_level("note", notes), *remarks),
+        messages=(*said, *dropped),
     )
 
 

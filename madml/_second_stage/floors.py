@@ -18,7 +18,7 @@ from scipy import linalg
 from madml._basis.by_variables import effective_size
 from madml._basis.terms import Terms
 from madml._first_stage.signals import Signals
-from madml._sample.sample import Sample, target_weight
+from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection, inverse_gram, matrix_root
 
 AMPLE_CLUSTERS = 5  # under a term, from which its own variance is left as it is
@@ -39,7 +39,7 @@ def count_clusters(sample: Sample, arm: int, signals: Signals) -> Clusters | Non
     """Return None if the sample has no clusters."""
     if not sample.rows.clustered:
         return None
-    own, rows = sample.rows_of(arm), sample.rows
+    own, rows = sample.arms.rows_of(arm), sample.rows
 
     def totals(values: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(rows.unit[own], row, rows.units) for row in values])
@@ -59,7 +59,7 @@ def borrowed_influence(
     thin = np.flatnonzero(effective < AMPLE_CLUSTERS)
     if not len(thin):
         return np.zeros((2, size, 0))
-    gram = sample.by.terms.gram(target_weight(sample))
+    gram = sample.by.terms.gram(sample.target_weight)
     weights = np.vstack([arm.weights for arm in arms])[thin]
     shocks = _shock_covariance(sample, gram, curves, arms)[np.ix_(thin // size, thin // size)]
     rows = linalg.block_diag(*(arm.row_variance for arm in arms))[np.ix_(thin, thin)]
@@ -78,7 +78,7 @@ def _shock_covariance(
     It is what the clusters' totals show beyond the variance of independent rows. A shock that the
     arms share cancels in the effect, where a cluster holds both.
     """
-    mass = sample.by.terms.moments(target_weight(sample))
+    mass = sample.by.terms.moments(sample.target_weight)
     totals, weights, by_rows = [], [], []
     for curve, arm in zip(curves, arms):
         total = gram @ curve.influence[:, : sample.rows.units]

@@ -18,7 +18,7 @@ import numpy as np
 
 from madml._basis.terms import BLOCK_ROWS, Terms
 from madml._first_stage.signals import Signals
-from madml._sample.sample import Sample, Sampling, target_weight
+from madml._sample.sample import Sample, Sampling
 
 # A row with more leverage than this is far: it carries a twentieth of the fit at its own place.
 FAR = 0.05
@@ -77,7 +77,7 @@ class Projection:
 
 def project(sample: Sample, signals: Signals) -> Projection:
     """Return beta = Q^-1 moments for one arm, in the outcome's own units."""
-    terms, weight, inverse = sample.by.terms, target_weight(sample), inverse_gram(sample)
+    terms, weight, inverse = sample.by.terms, sample.target_weight, inverse_gram(sample)
     coef, scale = inverse @ signals.moments, sample.outcome.scale
     constant = inverse @ terms.moments(weight)  # the coefficients of the function 1
     residual = signals.influence + terms.values * (-weight * terms.times(coef))
@@ -96,7 +96,7 @@ def project(sample: Sample, signals: Signals) -> Projection:
 
 def inverse_gram(sample: Sample) -> np.ndarray:
     """Return Q^-1 (k, k), where Q = E_n[p p'] over the target population."""
-    return np.linalg.inv(sample.by.terms.gram(target_weight(sample)))
+    return np.linalg.inv(sample.by.terms.gram(sample.target_weight))
 
 
 def linear_fit(sample: Sample, curve: Projection, regressors: np.ndarray) -> Projection:
@@ -104,7 +104,7 @@ def linear_fit(sample: Sample, curve: Projection, regressors: np.ndarray) -> Pro
 
     Another sample would have other values of X, so the curve's residuals add to the influence.
     """
-    weighted = regressors * target_weight(sample)
+    weighted = regressors * sample.target_weight
     solved = np.linalg.solve(weighted @ regressors.T, weighted)
     loadings = sample.by.terms.moments(solved).T
     coef, influence = loadings @ curve.coef, curve.times(loadings)
@@ -120,7 +120,7 @@ def hold_out_far_rows(sample: Sample, fit: Projection, regressors: Terms) -> Pro
     jackknife restores that by 1 / (1 - h). Here it is (1 - FAR) / (1 - h), so other rows stay put.
     It levels off from h = 1 - FAR, or one lone outlier would swell the band far from itself.
     """
-    weight = target_weight(sample)
+    weight = sample.target_weight
     inverse, values = np.linalg.inv(regressors.gram(weight)), regressors.values
     forms = [(inverse[np.ix_(j, j)] @ values[:, at] * values[:, at]).sum(0) for at, j in regressors]
     leverage = weight * np.concatenate(forms)

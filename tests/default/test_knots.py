@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import madml
 from madml._basis.basis import Basis, Groups
 from madml._basis.by_variables import choose_basis, effective_size
-from madml._checks.misfit import PseudoOutcomes, lack_of_fit, scan
+from madml._checks import misfit
+from madml._checks.misfit import PseudoOutcomes, scan
 from madml._default import knots
 from madml.simulation import DESIGNS
 
@@ -20,6 +21,10 @@ X, W, GROUP = numeric_axis("x"), numeric_axis("w"), Groups("g", ("a", "b", "c"))
 
 def choose_knots(start, evidence):
     return knots.choose_knots(start, evidence)[0]
+
+
+def lack_of_fit(basis, evidence, chosen):
+    return list(misfit.lack_of_fit(basis, evidence, chosen))
 
 
 def bump(x, centre=0.3, width=0.05):

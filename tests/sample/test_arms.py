@@ -26,7 +26,8 @@ def test_other_arms_stay_last_for_the_effect_on_everyone():
     assert sample.labels.arms == ["none", "cash"] and sample.arms.modelled == (0, 1)
     for arm, label in enumerate(["none", "cash", "food"]):
         outcomes = (
-            sample.outcome.values[sample.rows_of(arm)] * sample.outcome.scale + sample.outcome.mean
+            sample.outcome.values[sample.arms.rows_of(arm)] * sample.outcome.scale
+            + sample.outcome.mean
         )
         np.testing.assert_allclose(np.sort(outcomes), np.sort(THREE.y[THREE.d == label]))
     assert sample.arms.treated.sum() == 200 and sample.outcome.lowest == DATA.y.min()

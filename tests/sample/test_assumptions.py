@@ -121,8 +121,8 @@ def test_a_control_that_records_the_take_up_is_named(kind):
     }[kind]
     sample = prepare(data, by=None, controls=["a", "lessons"], **OFFER, missing="keep")
     (said,) = doubt_restated_outcome(sample)
-    assert "treatment 'd' is left once 'lessons" in said
-    assert not doubt_restated_outcome(prepare(data, **ROLES, **OFFER))
+    assert "treatment 'd' is left once 'lessons" in said.text
+    assert not list(doubt_restated_outcome(prepare(data, **ROLES, **OFFER)))
 
 
 @pytest.mark.parametrize(
@@ -143,13 +143,13 @@ def test_controls_that_add_up_to_the_outcome_are_named(total):
     data = data.rename(columns={"y": "after"}).assign(y=data.eval(total).round(2))
     controls = list(data.columns.drop(["y", "d"]))
     (said,) = doubt_restated_outcome(prepare(data, by=None, controls=controls))
-    assert "left once 'a', 'after'" in said and "'z" not in said
+    assert "left once 'a', 'after'" in said.text and "'z" not in said.text
 
 
 def test_a_sum_that_the_treatment_still_moves_is_no_restatement():
     data, _ = people(800)
     data["y"] = 30 * (data.a + data.b) + data.d
-    assert not doubt_restated_outcome(prepare(data, **ROLES))
+    assert not list(doubt_restated_outcome(prepare(data, **ROLES)))
 
 
 @pytest.mark.parametrize("penalty", ["05", b"05", {0: 1, 5: 1}, {0.1, 0.5}])

@@ -11,21 +11,19 @@ from scipy import special
 
 import madml
 from madml._basis.terms import Terms
-from madml._second_stage import projection
 from madml._second_stage.bands import Process
 from madml._second_stage.projection import FAR, Projection, hold_out_far_rows
 from madml.simulation import DESIGNS
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_far_rows_influence_is_what_leaving_it_out_changes(seed, monkeypatch):
+def test_a_far_rows_influence_is_what_leaving_it_out_changes(seed):
     rng = np.random.default_rng(seed)
     x, y, weight = rng.lognormal(size=300), rng.normal(size=300), rng.uniform(1, 3, 300)
     design, root = np.vander(x, 3), np.sqrt(weight)
     solved = np.linalg.pinv(root[:, None] * design) * root
     plain = Projection(solved @ y, solved * (y - design @ solved @ y))
-    monkeypatch.setattr(projection, "target_weight", lambda sample: weight)
-    sample = SimpleNamespace(rows=SimpleNamespace(unit=np.arange(300)))
+    sample = SimpleNamespace(rows=SimpleNamespace(unit=np.arange(300)), target_weight=weight)
     found = hold_out_far_rows(sample, plain, Terms.of(design.T)).influence
     far = np.diag(design @ solved) > FAR
     assert 0 < far.sum() < 20
