@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -112,8 +112,7 @@ def fit(
         (2, 7)
     """
     request, choice = _read_arguments(**locals())
-    record = _run(request, choice, seed, device, progress, compare=True)[1]
-    return Fit(_with_variable_labels(record, data))
+    return Fit(_run(request, choice, seed, device, progress, compare=True)[1])
 
 
 def screen(
@@ -188,26 +187,24 @@ def screen(
     return pd.DataFrame(columns, index)
 
 
-def _read_arguments(
-    method: str, seed: int, device: str | None, progress: bool, among: Any = None, **arguments: Any
-) -> tuple[Request, "Method"]:
+def _read_arguments(seed: int, device: str | None, **arguments: Any) -> tuple[Request, "Method"]:
     """Sort the arguments into the data's and the method's, and check them before any work."""
     require_count("seed", seed, 0)
     # Imported here, so that importing madml needs no PyTorch.
     from madml._first_stage.models import choose_device
-    from madml._methods.names import Method, choose_method
+    from madml._methods.names import choose_method
 
-    choice = choose_method(method, **{x.name: arguments.pop(x.name) for x in fields(Method)})
+    choice = choose_method(**arguments)
     choose_device(device)
-    return Request(**arguments), choice
+    return Request.of(**arguments), choice
 
 
 def _run(
     request: Request, method: "Method", seed: int, device: str | None, progress: bool, compare: bool
 ) -> tuple[Sample, Record, list["Estimated"]]:
     """Run the stages, and warn. If a GPU that the user did not ask for fails, use the CPU."""
-    from madml._first_stage.models import choose_device
-    from madml._pipeline import Context, estimate, prepare
+    from madml._first_stage.models import Context, choose_device
+    from madml._pipeline import estimate, prepare
 
     sample, notes = prepare(request), []
     _warn(sample.messages)  # now, and not after a long wait
@@ -237,16 +234,6 @@ def _warn(messages: Sequence[Message]) -> None:
     for level, text in messages:
         if level in WARNINGS:
             warnings.warn(text, WARNINGS[level], stacklevel=4)
-
-
-def _with_variable_labels(record: Record, data: Any) -> Record:
-    """Keep what `read_table` found a file to call the columns, for the report's axes."""
-    labels = getattr(data, "attrs", {}).get("variable_labels")
-    if not isinstance(labels, dict):
-        return record
-    names = (record.facts.outcome, *(x.name for x in record.basis.axes))
-    used = {name: str(labels[name]) for name in names if labels.get(name)}
-    return replace(record, facts=replace(record.facts, variable_labels=used))
 
 
 class Bar(std.tqdm):

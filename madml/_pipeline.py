@@ -11,11 +11,12 @@ import torch
 
 from madml._checks.inputs import check_inputs
 from madml._checks.misfit import check_basis
+from madml._first_stage.models import Context
 from madml._inference.assembly import Estimated, assemble_record, average_effect, second_stage
 from madml._inference.compliers import about_instrument
 from madml._inference.record import Record
 from madml._methods import assumptions
-from madml._methods.method import Context, Method, Models
+from madml._methods.method import Method, Models
 from madml._sample.request import Request
 from madml._sample.rows import settle_rows
 from madml._sample.sample import Sample, build_sample

@@ -9,8 +9,7 @@ import madml
 from madml import _pipeline
 from madml._basis.basis import Spline
 from madml._first_stage.lassos import FirstStage
-from madml._first_stage.models import Tasks
-from madml._methods.method import Context
+from madml._first_stage.models import Context, Tasks
 from madml._sample.request import Request
 from madml.simulation import DESIGNS
 
@@ -64,7 +63,7 @@ def numeric_axis(name="x", dates=False):
 
 def first_stage(sample):
     """The paper's lassos, posed and not yet fitted."""
-    return FirstStage(Tasks(sample, True, CONTEXT.device, CONTEXT.report), CONTEXT.seed)
+    return FirstStage(Tasks(sample, True, CONTEXT))
 
 
 def numbers(result, **options):

@@ -22,7 +22,7 @@ DATA = toy().assign(w=np.random.default_rng(1).uniform(0.2, 3, 400))
 
 
 def predictions(learner, sample):
-    found = cross_fit(learner, sample, 1, "outcome", 0, CONTEXT.report)
+    found = cross_fit(learner, sample, 1, "outcome", CONTEXT)
     return sample.outcome.mean + sample.outcome.scale * found
 
 
@@ -137,5 +137,5 @@ def test_a_learner_gets_the_columns_in_the_users_order_and_signs(scaling):
 
     data = toy(2000)
     data["y"] = data[["a", "b", "c", "e"]] @ [1, 2, 3, 4]
-    cross_fit(Spy(1e-6), prepare(data, scaling=scaling), 1, "outcome", 0, CONTEXT.report)
+    cross_fit(Spy(1e-6), prepare(data, scaling=scaling), 1, "outcome", CONTEXT)
     np.testing.assert_allclose(slopes[0], [0, 1, 2, 3, 4], atol=0.25)  # `by` comes first

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CONTROLS, assert_same, bent, fit, numbers, prepare, toy, words
+from helpers import CONTEXT, CONTROLS, assert_same, bent, fit, numbers, prepare, toy, words
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import madml
-from madml._methods.additions import predict_out_of_fold
+from madml._methods.additions import learn_additions
 from madml.simulation import DESIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning", "ignore::madml.DataWarning")
@@ -79,7 +79,7 @@ def test_a_rows_copies_do_not_teach_a_users_learner_its_outcome():
     """A full tree repeats any row that it has seen, and this outcome is pure noise."""
     sample = prepare(pd.concat([toy(300).assign(y=np.random.default_rng(1).normal(size=300))] * 5))
     learners = DecisionTreeRegressor(), LogisticRegression()
-    learned, _ = predict_out_of_fold(sample, learners, 0, lambda stage, share: None)
+    learned = learn_additions(sample, learners, CONTEXT).learned
     for arm in (0, 1):
         own = sample.arms.rows_of(arm)
         assert abs(np.corrcoef(learned[arm].values[own], sample.outcome.values[own])[0, 1]) < 0.3

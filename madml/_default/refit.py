@@ -23,8 +23,7 @@ from madml._default.propensity import PRIOR_ROWS, adjusted_controls, fit_propens
 from madml._default.selection import BOTH, Selection
 from madml._default.steps import Repair
 from madml._first_stage.aipw import Clipping, as_array, cap_odds, lasso_diagnostics, term_regression
-from madml._first_stage.lassos import Nuisances
-from madml._first_stage.models import OnDevice, Report
+from madml._first_stage.models import Context, OnDevice
 from madml._first_stage.signals import Signals, no_lassos, observed_signals
 from madml._sample.arms import OTHER
 from madml._sample.sample import Sample
@@ -37,35 +36,22 @@ ROWS_PER_TUNED_FACTOR = 3
 
 
 class Refit(OnDevice):
-    """The models that are fitted on all the rows, from which `signals` goes on to each term.
-
-    `lassos` are the paper's, if the user gave a penalty. The controls that they chose are added.
-    """
+    """The models that are fitted on all the rows, from which `signals` goes on to each term."""
 
     def __init__(
-        self,
-        sample: Sample,
-        selection: Selection,
-        lassos: Nuisances | None,
-        steps: Repair,
-        clipping: Clipping,
-        device: torch.device,
-        report: Report,
+        self, sample: Sample, found: Selection, steps: Repair, clipping: Clipping, context: Context
     ) -> None:
-        super().__init__(sample, device, report)
-        self.lassos, self.steps, self.clipping = lassos, steps, clipping
-        self.messages = selection.about_shrunk
-        if lassos is not None:
-            self.messages += lassos.messages
-            selection = selection.with_strong(np.flatnonzero(as_array(lassos.chosen)))
-        report("Fitting the propensity", 0)
-        if not selection.weighed or selection.weighed[0] is not sample.rows:
-            controls = adjusted_controls(sample, selection, device)
-            selection.weighed[:] = sample.rows, controls, fit_propensity(sample, controls)
-        _, self.controls, self.log_odds = selection.weighed
+        super().__init__(sample, context)
+        self.lassos, self.steps, self.clipping, device = found.lassos, steps, clipping, self.device
+        self.messages = found.about_shrunk + (found.lassos.messages if found.lassos else ())
+        context.report("Fitting the propensity", 0)
+        if not found.weighed or found.weighed[0] is not sample.rows:
+            controls = adjusted_controls(sample, found, device)
+            found.weighed[:] = sample.rows, controls, fit_propensity(sample, controls)
+        _, self.controls, self.log_odds = found.weighed
 
-        report("Fitting the outcome", 0)
-        self.both = both = BothArms(sample, selection, as_array(self.controls))
+        context.report("Fitting the outcome", 0)
+        self.both = both = BothArms(sample, found, as_array(self.controls))
         # The regressors that the rows have, and those that they would have in each arm.
         regressors, *scenarios = (both.regressors(arm, device) for arm in (None, 0, 1))
         ridge = self.weight.new_tensor(both.ridge_rows) / sample.rows.effective(self.weight)
@@ -75,7 +61,7 @@ class Refit(OnDevice):
         self.held_out = self._hold_out(self.regression, self.outcome, coef, self.unit, scenarios)
         for values in (self.predicted, self.held_out):
             self.clipping.clip_outcomes(values, self.outcome)
-        spent = ROWS_PER_TUNED_FACTOR * selection.tuned_factors * self.steps.correct
+        spent = ROWS_PER_TUNED_FACTOR * found.tuned_factors * self.steps.correct
         self.inflation = sample.rows.distinct / (sample.rows.distinct - spent)
 
     def signals(self, arm: int) -> Signals:
@@ -88,7 +74,7 @@ class Refit(OnDevice):
         weights, errors = terms * np.zeros(1), terms * np.zeros(1)
 
         def balance(number: int) -> None:
-            self.report("Balancing each term", (arm + number / terms.size) / 2)
+            self.context.report("Balancing each term", (arm + number / terms.size) / 2)
             places = terms.places(number)
             rows, term = map(self.tensor, (places % len(odds), terms.values.take(places)))
             found = self._balance(arm, rows, term, odds[rows], residual[rows])
@@ -105,8 +91,8 @@ class Refit(OnDevice):
         weights = weights.with_rest(self.both.predictions(slopes, as_array(self.regression.weight)))
         residuals = self.inflation * as_array(residual)
         fitted = self.inflation * errors.values + targets.values * as_array(self.held_out[arm])
-        selected = self.controls.shape[1] - 1
-        columns = lasso_diagnostics(self.lassos, arm) if self.lassos else no_lassos(terms.size)
+        selected, fits = self.controls.shape[1] - 1, self.lassos
+        facts = lasso_diagnostics(fits, arm, selected) if fits else no_lassos(terms.size, selected)
         return Signals(
             moments=moments,
             influence=weights * residuals + fitted,
@@ -114,7 +100,7 @@ class Refit(OnDevice):
             residuals=residuals[None, own],
             odds=as_array(odds[None, own]),
             propensity=as_array(log_odds[arm].sigmoid()),
-            diagnostics=columns | {"controls_selected": np.full(terms.size, selected)},
+            diagnostics=facts,
             messages=self.messages,
         )
 

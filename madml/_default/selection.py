@@ -16,6 +16,7 @@ from madml._default.features import Feature, Variables
 from madml._default.search import MAX_FEATURES, Problem, Search
 from madml._default.shrinkage import Shrunk, shrink
 from madml._errors import ARMS, Message, listing
+from madml._first_stage.lassos import Nuisances
 from madml._first_stage.models import Report
 from madml._sample.arms import OTHER
 from madml._sample.sample import Sample
@@ -45,12 +46,9 @@ class Selection:
     shrunk: Shrunk | None = None  # the other controls, if they are many and matter together
     about_shrunk: tuple[Message, ...] = ()  # which only the default method says
     listed: Callable[[], "Selection"] | None = None  # what the search had before it learned any
+    lassos: Nuisances | None = None  # the paper's, which add to `strong` if a penalty was given
     # The propensity that was fitted on these controls, which a change of basis leaves as it is.
     weighed: list[Any] = field(default_factory=list, init=False, compare=False)
-
-    def with_strong(self, more: np.ndarray) -> "Selection":
-        strong = np.union1d(self.strong, more)
-        return replace(self, strong=strong, weak=np.setdiff1d(self.weak, strong))
 
 
 def select_controls(sample: Sample, shapes: bool, sweep: bool, report: Report) -> Selection:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from madml._first_stage.lassos import Nuisances
-from madml._first_stage.signals import Signals, aipw_signals, observed_signals
+from madml._first_stage.signals import Signals, observed_signals
 from madml._sample.sample import Sample
 from madml.solver._ridge import Regression, Regressors
 
@@ -42,52 +42,61 @@ class Clipping(NamedTuple):
         return predicted.clamp_(low - margin, high + margin)
 
 
-class LassoModels(NamedTuple):
-    lassos: Nuisances
-    clipping: Clipping
+class LassoModels:
+    """The two models under each term, which here are the lassos as they are."""
+
+    as_printed = True
+    selected: int | None = None  # the number of controls, if it is the same for every term
+
+    def __init__(self, lassos: Nuisances, clipping: Clipping) -> None:
+        self.lassos, self.clipping = lassos, clipping
+        self.tasks, self.gamma = lassos.tasks, lassos.propensity.coef
 
     def signals(self, arm: int) -> Signals:
-        """Return the arm's signals, from the lassos as they are."""
-        fits, clipping = self
-        tasks = fits.tasks
+        """Return one arm's signals."""
+        tasks, sample = self.tasks, self.tasks.sample
         if arm not in tasks.arms:
-            other = tasks.chance(fits.propensity.coef[-1], 1 - arm)
-            return replace(observed_signals(tasks.sample, arm, as_array(other)), as_printed=True)
-        gamma, alpha = fits.propensity.coef, fits.outcome.coef
-        serving = tasks.serving(arm)
-        own = tasks.sample.arms.rows_of(arm)
-        odds = clipping.clip_odds(tasks.odds(gamma[serving], own))
+            other = as_array(tasks.chance(self.gamma[-1], 1 - arm))
+            return replace(observed_signals(sample, arm, other), as_printed=self.as_printed)
+        terms, own = sample.by.terms, sample.arms.rows_of(arm)
+        moments, predicted, weights, odds = self.each_term(arm, own)
+        residuals = as_array(tasks.outcome[own] - predicted[:, own])
+        # In place, because with many rows these arrays set the fit's peak memory.
+        fitted = as_array(predicted.mul_(tasks.terms).mul_(tasks.target))
+        on_outcomes = replace(terms, values=terms.pack(as_array(weights), own))
+        return Signals(
+            moments=as_array(moments),
+            influence=on_outcomes * terms.pack(residuals, own) + terms.pack(fitted),
+            outcome_weights=on_outcomes,
+            residuals=residuals,
+            odds=as_array(odds),
+            propensity=as_array(tasks.chance(self.gamma[tasks.of_arm(arm)][-1], arm)),
+            diagnostics=lasso_diagnostics(self.lassos, arm, self.selected),
+            messages=self.lassos.messages,
+            as_printed=self.as_printed,
+        )
+
+    def each_term(self, arm: int, own: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the moments, m_j on every row, and the weights and the odds on the arm's own."""
+        tasks, serving, alpha = self.tasks, self.tasks.serving(arm), self.lassos.outcome.coef
+        odds = self.clipping.clip_odds(tasks.odds(self.gamma[serving], own))
         # A row stands for `odds` rows of the other arms, and for itself if it is in the target.
         stands_for = odds + tasks.sample.arms.in_target(arm)
         weights = stands_for.mul_(tasks.terms[:, own] * tasks.weight[own])
-        predicted = clipping.clip_outcomes(alpha[serving] @ tasks.design, tasks.outcome)
-        residuals = tasks.outcome[own] - predicted[:, own]
-        # In place, because with many rows these arrays set the fit's peak memory.
-        fitted = predicted.mul_(tasks.terms).mul_(tasks.target)
-        moments = fitted.sum(1) + (weights * residuals).sum(1)
-        return aipw_signals(
-            tasks.sample,
-            arm,
-            moments=as_array(moments),
-            fitted=as_array(fitted),
-            weights=as_array(weights),
-            residuals=as_array(residuals),
-            odds=as_array(odds),
-            propensity=as_array(tasks.chance(gamma[tasks.of_arm(arm)][-1], arm)),
-            diagnostics=lasso_diagnostics(fits, arm),
-            messages=fits.messages,
-            as_printed=True,
-        )
+        predicted = self.clipping.clip_outcomes(alpha[serving] @ tasks.design, tasks.outcome)
+        corrections = (weights * (tasks.outcome[own] - predicted[:, own])).sum(1)
+        return (predicted * tasks.terms) @ tasks.target + corrections, predicted, weights, odds
 
 
-def lasso_diagnostics(fits: Nuisances, arm: int) -> dict[str, np.ndarray]:
+def lasso_diagnostics(fits: Nuisances, arm: int, selected: int | None) -> dict[str, np.ndarray]:
     """Return the columns of `Fit.diagnostics` that describe each term's two lassos."""
     gamma, alpha, tasks = fits.propensity, fits.outcome, fits.tasks
+    counts = ((gamma.coef != 0) | (alpha.coef != 0))[:, 1:].sum(1)
     columns = {
         "propensity_penalty": gamma.penalty,
         "outcome_penalty": alpha.penalty * tasks.sample.outcome.scale,
         "relaxation": torch.ones_like(gamma.penalty),  # under 1 only in older saved fits
-        "controls_selected": ((gamma.coef != 0) | (alpha.coef != 0))[:, 1:].sum(1),
+        "controls_selected": counts if selected is None else counts.fill_(selected),
         "kkt_violation": torch.maximum(gamma.violation, alpha.violation),
     }
     return {name: as_array(values[tasks.serving(arm)]) for name, values in columns.items()}

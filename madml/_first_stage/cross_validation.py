@@ -47,10 +47,10 @@ def assign_folds(sample: Sample, folds: int, seed: int) -> np.ndarray:
     return fold[sample.rows.unit[sample.rows.original]]
 
 
-def cross_validate(model: Model, rule: CrossValidated, seed: int) -> tuple[Tensor, Tensor]:
+def cross_validate(model: Model, rule: CrossValidated) -> tuple[Tensor, Tensor]:
     """Return each task's best penalty, and one fold's coefficients there as a warm start."""
     tasks = model.tasks
-    fold = tasks.tensor(assign_folds(tasks.sample, rule.folds, seed))
+    fold = tasks.tensor(assign_folds(tasks.sample, rule.folds, tasks.context.seed))
     held_out = (fold == fold.unique()[:, None]).to(tasks.weight.dtype)
     training = 1 - held_out
     training /= (training @ tasks.weight)[:, None]

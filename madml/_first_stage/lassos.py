@@ -54,9 +54,9 @@ class Nuisances:
 class FirstStage:
     """Fits both models of every task, under any of the rules."""
 
-    def __init__(self, tasks: Tasks, seed: int) -> None:
+    def __init__(self, tasks: Tasks) -> None:
         kind = models.CalibratedPropensity if tasks.calibrated else models.LogisticPropensity
-        self.tasks, self.seed, self.propensity = tasks, seed, kind(tasks)
+        self.tasks, self.propensity = tasks, kind(tasks)
         self._unneeded = None  # stands in for the propensity lassos when the chances are known
         if tasks.known is not None:
             zeros = tasks.design.new_zeros(len(tasks), len(tasks.design))
@@ -72,7 +72,7 @@ class FirstStage:
     def _bootstrapped(self, rule: Bootstrap) -> Nuisances:
         assert not isinstance(rule.pilot, int | float)  # Bootstrap turns 0 into a pair
         pilots = self.fit(rule.pilot, is_pilot=True)
-        normals = self.tasks.tensor(draw_normals(self.tasks.sample, rule.draws, self.seed))
+        normals = draw_normals(self.tasks, rule.draws)
         gamma, wanted = pilots.propensity, pilots.propensity.penalty
         if not self._unneeded:
             wanted = bootstrap_penalties(self.propensity, gamma.coef, rule, normals)
@@ -95,7 +95,7 @@ class FirstStage:
 
     def _cross_validated(self, rule: CrossValidated) -> Nuisances:
         def fit(model: Model) -> Lassos:
-            return fit_raising_penalty(model, *cross_validate(model, rule, self.seed))
+            return fit_raising_penalty(model, *cross_validate(model, rule))
 
         gamma = self._unneeded or fit(self.propensity)
         alpha = fit(Outcome(self.tasks, gamma.coef, standardise=rule.grid == "script"))

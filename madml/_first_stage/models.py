@@ -35,6 +35,15 @@ Scores = list[tuple[slice, Tensor]]  # some rows, and the weighted score (1, row
 Report = Callable[[str, float], object]  # takes a stage's name, and the share of it that is done
 
 
+@dataclass(frozen=True)
+class Context:
+    """What every stage may need: the seed, where to compute, and whom to tell of its progress."""
+
+    seed: int
+    device: torch.device
+    report: Report = lambda stage, share: None
+
+
 def choose_device(device: str | torch.device | None, large: bool = False) -> torch.device:
     """A small fit is thousands of tiny operations, so only a large one gets CUDA unasked."""
     if device is None or device == "auto":
@@ -60,8 +69,8 @@ class Batch:
 class OnDevice:
     """Each row's outcome, arm, weights and cluster, as tensors."""
 
-    def __init__(self, sample: Sample, device: torch.device, report: Report) -> None:
-        self.sample, self.device, self.report = sample, device, report
+    def __init__(self, sample: Sample, context: Context) -> None:
+        self.sample, self.context, self.device = sample, context, context.device
         self.outcome, self.arm = map(self.tensor, (sample.outcome.values, sample.arms.code))
         self.weight, self.target = map(self.tensor, (sample.rows.weight, sample.target_weight))
         self.unit = self.tensor(sample.rows.unit)
@@ -76,10 +85,8 @@ class Tasks(OnDevice):
     Calibrated methods weight by each basis term and, last, by one. "dml" weights by one alone.
     """
 
-    def __init__(
-        self, sample: Sample, calibrated: bool, device: torch.device, report: Report
-    ) -> None:
-        super().__init__(sample, device, report)
+    def __init__(self, sample: Sample, calibrated: bool, context: Context) -> None:
+        super().__init__(sample, context)
         self.calibrated, self.arms = calibrated, sample.arms.modelled
         self.design = self.tensor(sample.controls.scaled)
         known = sample.arms.known_propensity
@@ -143,7 +150,7 @@ class Tasks(OnDevice):
         # An arm's last task weights all of its rows. Begun last, it would leave threads idle.
         def backwards() -> Iterator[Batch]:
             for batch in reversed(batches or self.batches()):
-                self.report(stage, 1 - batch.tasks.stop / len(self))
+                self.context.report(stage, 1 - batch.tasks.stop / len(self))
                 yield batch
 
         return share_out(work, backwards(), self.device)[::-1]

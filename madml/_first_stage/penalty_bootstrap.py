@@ -25,7 +25,6 @@ from madml._first_stage.cross_validation import is_wide
 from madml._first_stage.models import Batch, Model, Scores, Tasks
 from madml._first_stage.penalty_rules import Bootstrap
 from madml._first_stage.tail_sampling import FIRST_DRAWS, TailSampler
-from madml._sample.sample import Sample
 
 BLOCK = 2**18  # elements of a temporary array
 PANELS = 4  # a triangular matrix is handled in this many strips, which skip 3/8 of a full one
@@ -34,10 +33,11 @@ TALL = 8  # clusters for each control, from which a Cholesky factor is the cheap
 Pieces = Iterator[tuple[Tensor, Tensor]]
 
 
-def draw_normals(sample: Sample, draws: int, seed: int) -> np.ndarray:
+def draw_normals(tasks: Tasks, draws: int) -> Tensor:
     """Draw on the CPU, once for all tasks, so that neither device nor batching matters."""
-    width = min(sample.rows.units, len(sample.controls.matrix) - 1)
-    return np.random.default_rng([seed, 2]).standard_normal((draws, width), dtype=np.float32)
+    shape = draws, min(tasks.sample.rows.units, len(tasks.design) - 1)
+    rng = np.random.default_rng([tasks.context.seed, 2])
+    return tasks.tensor(rng.standard_normal(shape, dtype=np.float32))
 
 
 def bootstrap_penalties(model: Model, pilot: Tensor, rule: Bootstrap, normals: Tensor) -> Tensor:

@@ -10,17 +10,22 @@ sum of outcomes. The variance uses those weights, and residuals that leave each 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import compress
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from madml._basis.by_variables import rows_under
 from madml._errors import ARMS, Message, listing, overlap_warning
-from madml._first_stage.aipw import Clipping, as_array, cap_odds, lasso_diagnostics, term_regression
+from madml._first_stage.aipw import (
+    Clipping,
+    LassoModels,
+    cap_odds,
+    term_regression,
+)
 from madml._first_stage.lassos import Nuisances
 from madml._first_stage.models import Batch, CalibratedPropensity, Tasks
-from madml._first_stage.signals import Signals, aipw_signals, observed_signals
 from madml.solver._ridge import Regressors, solve_ridge
 
 # The propensity's ridge is worth this many rows. Where overlap is poor, weights that balance the
@@ -31,50 +36,36 @@ STEADYING_ROWS = 0.01
 ROWS_PER_CONTROL = 2  # of an arm under a term, below which the outcome's refit needs a real ridge
 
 
-class RefittedModels:
-    """The refitted propensities, from which `signals` goes on to each term's outcome model."""
+class RefittedModels(LassoModels):
+    """The refitted propensities, from which `each_term` goes on to the outcome models."""
+
+    as_printed = False
 
     def __init__(self, lassos: Nuisances, clipping: Clipping) -> None:
-        self.lassos, self.clipping, posed = lassos, clipping, lassos.tasks
-        controls = posed.sample.controls
-        kept = (lassos.chosen | posed.tensor(controls.is_by)).nonzero()[:, 0]
+        posed, sample = lassos.tasks, lassos.tasks.sample
+        kept = (lassos.chosen | posed.tensor(sample.controls.is_by)).nonzero()[:, 0]
         chosen = posed.design[1 + kept]
         chosen -= (chosen @ posed.weight)[:, None]
         chosen /= (chosen.square() @ posed.weight).sqrt().clamp(min=1e-30)[:, None]
-        self.tasks = Tasks(posed.sample, True, posed.device, posed.report)
+        self.tasks, self.selected = Tasks(sample, True, posed.context), len(kept)
         self.tasks.design = torch.cat([posed.design[:1], chosen])
         self.gamma = torch.cat(self.tasks.each_batch("Refitting the propensity", self._calibrate))
+        self.crowded = rows_under(sample.by.terms, sample.arms.code) < ROWS_PER_CONTROL * len(kept)
+        self.lassos = replace(lassos, messages=(*lassos.messages, *self._too_many_controls()))
+        self.clipping = clipping
 
-    def signals(self, arm: int) -> Signals:
-        """Return one arm's signals."""
-        tasks, sample = self.tasks, self.tasks.sample
-        if arm not in tasks.arms:
-            return observed_signals(sample, arm, as_array(tasks.chance(self.gamma[-1], 1 - arm)))
-        own, size = sample.arms.rows_of(arm), len(tasks.design)
-        odds = cap_odds(tasks.odds(self.gamma[tasks.serving(arm)], slice(None)), sample, arm)
+    def each_term(self, arm: int, own: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        tasks, size = self.tasks, len(self.tasks.design)
+        odds = cap_odds(tasks.odds(self.gamma[tasks.serving(arm)], slice(None)), tasks.sample, arm)
         odds = self.clipping.clip_odds(odds)
-        crowded = (tasks.terms[:, own] > 0).sum(1) < ROWS_PER_CONTROL * (size - 1)
         weights, held_out = torch.zeros_like(tasks.terms), torch.zeros_like(tasks.terms)
         moments = tasks.weight.new_zeros(len(tasks.terms))
-        for number, term in enumerate(tasks.terms):
-            tasks.report("Refitting the outcome", (arm + number / len(tasks.terms)) / 2)
-            rows, ridge = term.nonzero()[:, 0], size if crowded[number] else STEADYING_ROWS
+        for number, (term, crowded) in enumerate(zip(tasks.terms, self.crowded[arm])):
+            tasks.context.report("Refitting the outcome", (arm + number / len(tasks.terms)) / 2)
+            rows, ridge = term.nonzero()[:, 0], size if crowded else STEADYING_ROWS
             refit = self._regress(arm, rows, term[rows], odds[number, rows], ridge)
             moments[number], weights[number, rows], held_out[number, rows] = refit
-        residuals = tasks.outcome[own] - held_out[:, own]
-        selected = {"controls_selected": np.full(len(crowded), size - 1)}
-        return aipw_signals(
-            sample,
-            arm,
-            moments=as_array(moments),
-            fitted=as_array(held_out.mul_(tasks.terms).mul_(tasks.target)),
-            weights=as_array(weights[:, own]),
-            residuals=as_array(residuals),
-            odds=as_array(odds[:, own]),
-            propensity=as_array(tasks.chance(self.gamma[tasks.of_arm(arm)][-1], arm)),
-            diagnostics=lasso_diagnostics(self.lassos, arm) | selected,
-            messages=(*self.lassos.messages, *self._too_many_controls(arm, crowded)),
-        )
+        return moments, held_out, weights[:, own], odds[:, own]
 
     def _calibrate(self, batch: Batch) -> Tensor:
         loss = CalibratedPropensity(self.tasks).loss(batch)
@@ -108,10 +99,12 @@ class RefittedModels:
         weights = weights + regression.balancing(regressors.moments(target - weights))
         return moment, weights, held_out
 
-    def _too_many_controls(self, arm: int, crowded: Tensor) -> Iterator[Message]:
-        if places := listing(compress(self.tasks.sample.by.basis.supports(), crowded.tolist())):
-            yield overlap_warning(
-                f"The lassos selected {len(self.tasks.design) - 1} controls, too many to refit "
-                f"freely on the {ARMS[arm]} arm's rows ({places}). Their slopes were shrunk there, "
-                "so the band may be biased. Use fewer knots or controls, or a higher penalty."
-            )
+    def _too_many_controls(self) -> Iterator[Message]:
+        supports = self.tasks.sample.by.basis.supports()
+        for arm in self.tasks.arms:
+            if places := listing(compress(supports, self.crowded[arm])):
+                yield overlap_warning(
+                    f"The lassos selected {self.selected} controls, too many to refit freely on "
+                    f"the {ARMS[arm]} arm's rows ({places}). Their slopes were shrunk there, so "
+                    "the band may be biased. Use fewer knots or controls, or a higher penalty."
+                )

@@ -12,8 +12,7 @@ them. With w the sampling weight, that *influence* is `fitted + weights * residu
 `aipw.py` computes these from the lassos. This file needs no PyTorch, so loading a fit needs none.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,16 +39,6 @@ class Signals:
     as_printed: bool = False  # whether the variance is the paper's, with no floor for rare events
 
 
-def aipw_signals(
-    sample: Sample, arm: int, fitted: np.ndarray, weights: np.ndarray, **fields: Any
-) -> Signals:
-    """Return signals whose influence is `fitted` (k, n), plus `weights` (k, own) * residuals."""
-    terms, own = sample.by.terms, sample.arms.rows_of(arm)
-    outcome_weights = replace(terms, values=terms.pack(weights, own))
-    influence = outcome_weights * terms.pack(fields["residuals"], own) + terms.pack(fitted)
-    return Signals(influence=influence, outcome_weights=outcome_weights, **fields)
-
-
 def observed_signals(sample: Sample, arm: int, chance_of_other: np.ndarray) -> Signals:
     """When an arm is itself the target, its outcomes are the signals, and it needs no model.
 
@@ -69,8 +58,8 @@ def observed_signals(sample: Sample, arm: int, chance_of_other: np.ndarray) -> S
     )
 
 
-def no_lassos(terms: int) -> dict[str, np.ndarray]:
+def no_lassos(terms: int, selected: int = 0) -> dict[str, np.ndarray]:
     """Return `Signals.diagnostics` for an arm that runs no lasso."""
     penalties = {"propensity_penalty": 0.0, "outcome_penalty": 0.0, "relaxation": 1.0}
-    values = penalties | {"controls_selected": 0, "kkt_violation": 0.0}
+    values = penalties | {"controls_selected": selected, "kkt_violation": 0.0}
     return {name: np.full(terms, value) for name, value in values.items()}

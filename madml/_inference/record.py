@@ -34,8 +34,6 @@ class Facts(Labels):
     trend_names: list[str] = field(default_factory=list)
     # Whether a centred curve allows for error in its mean. Earlier formats keep their p-values.
     mean_has_error: bool = False
-    # What a Stata or SPSS file calls the outcome and the by variables, by name.
-    variable_labels: dict[str, str] = field(default_factory=dict)
     dropped_rows: int = 0  # for their gaps
     missing_outcomes: int = 0  # in rows that were kept
     # The table of `madml.screen`, with its index as "variable", if `madml.analyse` ran one.

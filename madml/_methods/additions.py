@@ -24,7 +24,7 @@ from madml._default.selection import Learned, Selection
 from madml._errors import InputError, Message, overlap_warning, rough
 from madml._first_stage.aipw import as_array
 from madml._first_stage.cross_validation import assign_folds
-from madml._first_stage.models import Report
+from madml._first_stage.models import Context
 from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection
 
@@ -35,16 +35,26 @@ DISAGREEMENT = 2.0  # standard errors of the difference between two estimates
 
 
 def learn_additions(
-    sample: Sample, learner: Any, seed: int, report: Report, found: Selection | None = None
+    sample: Sample, learner: Any, context: Context, found: Selection | None = None
 ) -> Selection:
-    """Add a user's learners' predictions to the controls that a method has `found`, if any."""
+    """Add a user's learners' predictions to the controls that a method has `found`, if any.
+
+    A regressor predicts each arm's outcome, and a classifier the log odds of treatment.
+    """
     if found is None and sample.arms.target == "overlap":
-        found = selection.select_controls(sample, shapes=False, sweep=True, report=report)
+        found = selection.select_controls(sample, shapes=False, sweep=True, report=context.report)
     found = found or Selection(strong=np.arange(0), weak=np.arange(0))
-    if not isinstance(learner, tuple | list):
+    if not isinstance(learner, tuple | list) or not sample.controls.names:
         return found
-    learned, said = predict_out_of_fold(sample, learner, seed, report)
-    return replace(found, learned=learned, messages=said)
+    learned, said = [], []
+    wanted = sample.arms.modelled, selection.arms_with_a_chance_to_learn(sample)
+    for model, role, arms in zip(learner, ("outcome", "treatment"), wanted):
+        for arm in arms:
+            if np.ptp(values := cross_fit(model, sample, arm, role, context)) > 1e-9:
+                learned.append(Learned(values, arm if role == "outcome" else selection.BOTH))
+        if arms:
+            said.append(f"{type(model).__name__} predicted the {role} out of fold.")
+    return replace(found, learned=(*learned,), messages=tuple(Message("learned", x) for x in said))
 
 
 def reweight_for_target(sample: Sample, found: Selection, device: torch.device) -> Sample:
@@ -79,34 +89,7 @@ def with_predictions(sample: Sample, found: Selection) -> Sample:
     return replace(sample, controls=controls)
 
 
-def predict_out_of_fold(
-    sample: Sample, learners: Any, seed: int, report: Report
-) -> tuple[tuple[Learned, ...], tuple[Message, ...]]:
-    """Return each arm's predicted outcome and the log odds of treatment, and what to tell the user.
-
-    `learners` is a regressor and a classifier.
-    """
-    if len(sample.controls.names) == 0:
-        return (), ()
-    predictions, messages = [], []
-    wanted = {
-        "outcome": sample.arms.modelled,
-        "treatment": selection.arms_with_a_chance_to_learn(sample),
-    }
-    for model, (role, arms) in zip(learners, wanted.items()):
-        for arm in arms:
-            values = cross_fit(model, sample, arm, role, seed, report)
-            if np.ptp(values) > 1e-9:
-                predictions.append(Learned(values, arm if role == "outcome" else selection.BOTH))
-        if arms:
-            text = f"{type(model).__name__} predicted the {role} out of fold."
-            messages.append(Message("learned", text))
-    return tuple(predictions), tuple(messages)
-
-
-def cross_fit(
-    learner: Any, sample: Sample, arm: int, role: str, seed: int, report: Report
-) -> np.ndarray:
+def cross_fit(learner: Any, sample: Sample, arm: int, role: str, context: Context) -> np.ndarray:
     """Predict the arm's outcome, or the log odds of being in it, each row by the other folds.
 
     The learner sees the outcome in its own units, and the predictions come back standardised.
@@ -116,18 +99,18 @@ def cross_fit(
     signs = controls.signs[controls.as_given] if controls.scaling == "standard" else 1
     features = controls.scaled[1 + controls.as_given].T * signs
     response = inside if logistic else sample.outcome.raw
-    fold, predicted = assign_folds(sample, FOLDS, seed), np.empty(len(inside))
+    fold, predicted = assign_folds(sample, FOLDS, context.seed), np.empty(len(inside))
     # PyTorch's and scikit-learn's own OpenMP libraries are reported to crash macOS when both start
     # threads. Selecting them first keeps the end of the block from resetting BLAS's limit too.
     openmp = ThreadpoolController().select(user_api="openmp")
     # A learner that is built on PyTorch needs the gradients that the rest of a fit does without.
     with openmp.limit(limits=1), torch.inference_mode(False), torch.enable_grad():
         for number in np.unique(fold):
-            report(f"Learning the {role}", number / (fold.max() + 1))
+            context.report(f"Learning the {role}", number / (fold.max() + 1))
             held, model = fold == number, clone(learner)
             train = ~held & (inside | logistic)
             unset = (k for k, v in model.get_params().items() if "random_state" in k and v is None)
-            model.set_params(**dict.fromkeys(unset, seed % 2**32))
+            model.set_params(**dict.fromkeys(unset, context.seed % 2**32))
             weight, weights = sample.rows.weight[train], {}
             if np.ptp(weight) > 1e-12 * weight.max():
                 weights[_weight_keyword(model)] = weight / weight.mean()

@@ -13,10 +13,12 @@ from madml._default.refit import Refit
 from madml._default.selection import Selection, select_controls
 from madml._default.steps import Repair
 from madml._errors import Message, OverlapError
+from madml._first_stage.lassos import FirstStage
+from madml._first_stage.models import Context, Tasks
 from madml._first_stage.penalty_rules import Rule
 from madml._inference.record import Record
 from madml._methods.additions import compare_with_search, learn_additions
-from madml._methods.method import Context, Method, Rerun, Settled
+from madml._methods.method import Method, Rerun, Settled
 from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection, hold_out_far_rows
 
@@ -37,20 +39,22 @@ class Default(Method):
 
     def learn(self, sample: Sample, context: Context) -> Selection:
         found = select_controls(sample, self.learner == "auto", self.steps.sweep, context.report)
-        return learn_additions(sample, self.learner, context.seed, context.report, found)
+        return learn_additions(sample, self.learner, context, found)
 
     def first_stage(self, sample: Sample, learned: Selection, context: Context) -> Refit:
-        try:
-            lassos = None if self.rule is None else context.lassos(sample, True, self.rule)
-        except OverlapError:
-            if sample.by.given or self.rule is None:
-                raise
-            # The lassos only nominate controls, so knots that madml chose must not stop them.
-            plain = sample.with_basis(knots.without_knots(sample.by.basis))
-            chosen = context.lassos(plain, True, self.rule).chosen
-            lassos, learned = None, learned.with_strong(chosen.nonzero()[:, 0].cpu().numpy())
-        device, report = context.device, context.report
-        return Refit(sample, learned, lassos, self.steps, self.clipping, device, report)
+        if self.rule is not None:
+            try:
+                lassos = FirstStage(Tasks(sample, True, context)).fit(self.rule)
+                learned = replace(learned, lassos=lassos)
+            except OverlapError:
+                if sample.by.given:
+                    raise
+                # The lassos only nominate controls, so knots that madml chose must not stop them.
+                plain = sample.with_basis(knots.without_knots(sample.by.basis))
+                lassos = FirstStage(Tasks(plain, True, context)).fit(self.rule)
+            strong = np.union1d(learned.strong, lassos.chosen.nonzero()[:, 0].cpu().numpy())
+            learned = replace(learned, strong=strong, weak=np.setdiff1d(learned.weak, strong))
+        return Refit(sample, learned, self.steps, self.clipping, context)
 
     def settle_basis(self, sample: Sample, found: Sequence[PseudoOutcomes]) -> Settled:
         """Add the knots that the pseudo-outcomes call for, unless the user gave the basis."""

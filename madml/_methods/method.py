@@ -5,13 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
-import torch
-
 from madml._checks.misfit import PseudoOutcomes
 from madml._errors import InputError, Message, require_between
 from madml._first_stage.aipw import Clipping
-from madml._first_stage.lassos import FirstStage, Nuisances
-from madml._first_stage.models import Report, Tasks
+from madml._first_stage.models import Context
 from madml._first_stage.penalty_rules import Bootstrap, CrossValidated, Rule, as_rule
 from madml._first_stage.signals import Signals
 from madml._inference.record import Record
@@ -19,19 +16,6 @@ from madml._methods import additions
 from madml._methods.additions import Selection
 from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection
-
-
-@dataclass(frozen=True)
-class Context:
-    """What every stage may need: the seed, where to compute, and whom to tell of its progress."""
-
-    seed: int
-    device: torch.device
-    report: Report = lambda stage, share: None
-
-    def lassos(self, sample: Sample, calibrated: bool, rule: Rule) -> Nuisances:
-        """Fit a propensity lasso and an outcome lasso for each arm and basis term."""
-        return FirstStage(Tasks(sample, calibrated, self.device, self.report), self.seed).fit(rule)
 
 
 class Models(Protocol):
@@ -81,7 +65,7 @@ class Method(ABC):
 
     def learn(self, sample: Sample, context: Context) -> Selection:
         """Step 1: learn whatever does not depend on the basis. The paper itself has nothing."""
-        return additions.learn_additions(sample, self.learner, context.seed, context.report)
+        return additions.learn_additions(sample, self.learner, context)
 
     def reweight(self, sample: Sample, learned: Selection, context: Context) -> Sample:
         """Step 2: weight the rows for the target population."""

@@ -7,12 +7,13 @@ import numpy as np
 
 from madml._errors import Message, overlap_warning
 from madml._first_stage.aipw import LassoModels
-from madml._first_stage.lassos import Nuisances
+from madml._first_stage.lassos import FirstStage
+from madml._first_stage.models import Context, Tasks
 from madml._first_stage.penalty_rules import as_rule
 from madml._first_stage.post_lasso import RefittedModels
 from madml._inference.record import Record
 from madml._methods.additions import Selection, with_predictions
-from madml._methods.method import Context, Method, Rerun
+from madml._methods.method import Method, Rerun
 from madml._sample.sample import Sample
 from madml._second_stage.projection import Projection, project
 
@@ -23,29 +24,26 @@ NOTABLE_SHRINKAGE = 1.2
 
 class LassoMethod(Method):
     calibrated: ClassVar[bool] = True  # the paper's two losses, and not the usual ones
+    models: ClassVar[type[LassoModels]]  # what turns the lassos into signals
 
-    def lassos(self, sample: Sample, learned: Selection, context: Context) -> Nuisances:
-        widened = with_predictions(sample, learned)
-        return context.lassos(widened, self.calibrated, as_rule(self.penalty))
+    def first_stage(self, sample: Sample, learned: Selection, context: Context) -> LassoModels:
+        tasks = Tasks(with_predictions(sample, learned), self.calibrated, context)
+        return self.models(FirstStage(tasks).fit(as_rule(self.penalty)), self.clipping)
 
 
 class PostLasso(LassoMethod):
     """The lassos choose the controls, and the paper's two losses are refitted on them."""
 
     name = "post-lasso"
-
-    def first_stage(self, sample: Sample, learned: Selection, context: Context) -> RefittedModels:
-        return RefittedModels(self.lassos(sample, learned, context), self.clipping)
+    models = RefittedModels
 
 
 class Paper(LassoMethod):
     """The lassos' own fits go into the signals, and the critical values are normal."""
 
     name = "paper"
+    models = LassoModels
     student = False
-
-    def first_stage(self, sample: Sample, learned: Selection, context: Context) -> LassoModels:
-        return LassoModels(self.lassos(sample, learned, context), self.clipping)
 
     def compare(
         self, record: Record, learned: Selection, models: Sequence[LassoModels], rerun: Rerun
@@ -75,7 +73,7 @@ class Dml(Paper):
 
 
 def _refitted_arms(models: LassoModels) -> list[Projection]:
-    refitted = RefittedModels(*models)
+    refitted = RefittedModels(models.lassos, models.clipping)
     return [project(refitted.tasks.sample, refitted.signals(arm)) for arm in (0, 1)]
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -75,6 +75,11 @@ class Request:
         # Gaps can stay in the outcome, and in the controls that have no other role.
         kept = dict.fromkeys([self.outcome, *self.inputs] if self.missing == "keep" else [])
         self.fillable = [name for name in kept if name not in (*self.by, *optional)]
+
+    @classmethod
+    def of(cls, **arguments: Any) -> "Request":
+        """Take what concerns the data from the arguments of a fit."""
+        return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
 
     @cached_property
     def frame(self) -> pd.DataFrame:

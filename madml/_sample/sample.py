@@ -12,6 +12,7 @@ from madml._basis.by_variables import Array, choose_basis, effective_size, read_
 from madml._basis.terms import Terms
 from madml._columns.table import Table
 from madml._errors import ARMS, InputError, Message, note
+from madml._reading import VARIABLE_LABELS
 from madml._sample.arms import Assignment, read_arms, read_propensity
 from madml._sample.controls import Controls, check_overlap, raw_controls, tidy_controls
 from madml._sample.fingerprints import count_copies, number_by_content, row_fingerprints
@@ -21,7 +22,7 @@ from madml._sample.rows import Rows
 
 @dataclass(frozen=True)
 class Labels:
-    """The user's names for things. A saved fit holds them, and older ones lack the last four."""
+    """The user's names for things. A saved fit holds them, and older ones lack the last five."""
 
     outcome: str
     treatment: str
@@ -33,6 +34,8 @@ class Labels:
     instrument_arms: list[str] = field(default_factory=list)  # its values, which make the arms
     propensity: str | None = None  # the column or number that gave known propensity scores
     formula_pieces: list[str] = field(default_factory=list)  # empty if the controls were listed
+    # What a Stata or SPSS file calls the outcome and the by variables, by name.
+    variable_labels: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,8 @@ def build_sample(request: Request, rows: Rows) -> Sample:
         as_scaled = row_fingerprints(controls.scaled, response.values)
     totals = (np.bincount(unit[order], values) for values in (as_scaled, arm, weight))
     ties = [arm] if copies else [arm, weight]
+    titles = found if isinstance(found := request.frame.attrs.get(VARIABLE_LABELS), dict) else {}
+    named = map(str, (request.outcome, *request.by))
     return Sample(
         outcome=response,
         arms=arms,
@@ -194,6 +199,7 @@ def build_sample(request: Request, rows: Rows) -> Sample:
             instrument_arms=[] if took is None else rows.arm_labels,
             propensity=chance_label,
             formula_pieces=list(dict.fromkeys(rows.expansion.pieces)),
+            variable_labels={name: str(titles[name]) for name in named if titles.get(name)},
         ),
         messages=(*said, *dropped),
     )

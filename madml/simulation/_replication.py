@@ -1,6 +1,5 @@
 """Run and score one replication."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,12 +8,11 @@ import torch
 
 from madml._api import WARNINGS
 from madml._errors import InputError, OverlapError, texts
-from madml._first_stage.models import choose_device
+from madml._first_stage.models import Context, choose_device
 from madml._inference import answers
 from madml._inference.curves import Curve
 from madml._inference.record import Record
 from madml._inference.region import encode_points
-from madml._methods.method import Context, Method
 from madml._methods.names import choose_method
 from madml._methods.paper import Paper
 from madml._pipeline import estimate, prepare
@@ -28,7 +26,6 @@ SCORES = (
     *("cov90", "cov95", "ucov90", "ucov95", "width", "ate_cov95", "ate", "ate_std_error"),
     *("p_zero", "p_constant", "warned", "warnings"),
 )
-METHOD_OPTIONS = ["method", *(field.name for field in dataclasses.fields(Method))]
 # What unlucky data can cause. Anything else is a fault in the code, and stops the run.
 FAILURES = (InputError, OverlapError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 
@@ -45,12 +42,11 @@ def replicate(design: Design, methods: Methods, seed: int, number: int) -> Repli
         data, truth, fit_seed = design.draw(rng), design.truth(), int(rng.integers(2**31))
         rows, failures = np.full((len(methods), len(SCORES) + len(truth.curve)), np.nan), {}
         for row, (name, options) in zip(rows, methods.items()):
-            settings = {**design.arguments(), **options}
-            choice = {key: settings.pop(key) for key in METHOD_OPTIONS if key in settings}
+            settings = {"data": data, **design.arguments(), **options}
             try:
                 # Left to choose, each worker would open a CUDA context and fill the GPU.
-                context = Context(fit_seed, choose_device(settings.pop("device", None) or "cpu"))
-                sample, method = prepare(Request(data, **settings)), choose_method(**choice)
+                context = Context(fit_seed, choose_device(settings.get("device") or "cpu"))
+                sample, method = prepare(Request.of(**settings)), choose_method(**settings)
                 # What the search's features moved would take a second first stage to learn.
                 compare = isinstance(method, Paper) or method.learner != "auto"
                 row[:] = score(estimate(sample, method, context, compare=compare)[0], truth)

@@ -26,7 +26,7 @@ from madml._pipeline import prepare
 from madml._sample.request import Request
 from madml._threads import start_method_left_open
 from madml.simulation._designs import Design
-from madml.simulation._replication import METHOD_OPTIONS, SCORES, Methods, Replication, replicate
+from madml.simulation._replication import SCORES, Methods, Replication, replicate
 
 FORMAT = "madml-checkpoint"
 FORMAT_VERSION = 2
@@ -108,7 +108,7 @@ def _require_known_options(design: Design, methods: Methods) -> None:
                 f"{listing(map(repr, sorted(unknown)))} cannot be set in a study. Choose from "
                 f"{listing(sorted(known), 20)}."
             )
-        choose_method(**{key: options[key] for key in METHOD_OPTIONS if key in options})
+        choose_method(**options)
 
 
 def _spread(
@@ -263,9 +263,8 @@ def _custom_terms(data: Any, design: Design, options: Mapping[str, Any]) -> str 
     choices = basis if isinstance(basis, list | tuple) else [basis]
     if not any(callable(choice) or isinstance(choice, CustomBasis) for choice in choices):
         return None
-    known = inspect.signature(Request).parameters
     try:
-        sample = prepare(Request(data, **{k: v for k, v in arguments.items() if k in known}))
+        sample = prepare(Request.of(data=data, **arguments))
     except (InputError, OverlapError) as error:  # `run` will count it as a failed replication
         return str(error)
     return _fingerprint(pd.DataFrame(sample.by.terms.whole().T))

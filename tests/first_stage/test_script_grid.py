@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-import torch
-from helpers import prepare_sample
+from helpers import CONTEXT, prepare_sample
 from sklearn.linear_model import Lasso
 
 import madml
@@ -16,7 +15,7 @@ TREATED_TERMS = range(4, 7)  # each arm has three terms, and then the weight one
 def first_stage(seed):
     design = PaperDesign("S3", 500)
     sample = prepare_sample(design.draw(np.random.default_rng(seed)), **design.arguments())
-    return FirstStage(Tasks(sample, True, torch.device("cpu"), lambda stage, share: None), 0)
+    return FirstStage(Tasks(sample, True, CONTEXT))
 
 
 @pytest.mark.parametrize("task", TREATED_TERMS)
