@@ -17,7 +17,7 @@ from madml._first_stage.penalty_rules import Bootstrap, CrossValidated
 from madml._fit import Fit
 from madml._inference.curves import SCALES
 from madml._reading.files import read_table
-from madml._sample.request import with_controls
+from madml._sample.request import Beside
 
 PENALTIES = {"bootstrap": Bootstrap(), "cross-validated": CrossValidated()}
 LEVELS: dict[type, Any] = {category: level for level, category in _api.WARNINGS.items()}
@@ -143,7 +143,7 @@ def analyse(
         for category in LEVELS:
             warnings.simplefilter("always", category)
         if screening:  # first, so that a mistake in it cannot cost a finished fit
-            adjusted = with_controls(controls, by, data.columns)
+            adjusted: Any = Beside(controls, by)
             table = _api.screen(data, **options, controls=adjusted, among=among or None)
         fit = _api.fit(data, **options, by=by, controls=controls, basis=_basis(degree, knots))
     for warning in caught:  # the summary and the report repeat madml's own

@@ -15,7 +15,7 @@ from madml._first_stage.penalty_rules import Rule
 from madml._fit import Fit
 from madml._inference.record import Record
 from madml._inference.screen import candidate_terms, screen_variables
-from madml._sample.request import Request, as_list, with_controls
+from madml._sample.request import Beside, Request, as_list
 from madml._sample.sample import Sample
 
 WARNINGS = {"data": DataWarning, "overlap": OverlapWarning}  # by a message's level
@@ -25,7 +25,6 @@ MOST_CANDIDATES = 2_000  # in a screen, whose memory grows with the square of th
 
 if TYPE_CHECKING:
     from madml._inference.assembly import Estimated
-    from madml._methods.method import Method
 
 # A fit imports libraries that need these two, and Python refuses to import them once the main
 # script has ended. So a thread that outlives the script must find them already loaded.
@@ -111,8 +110,8 @@ def fit(
         >>> fit.cate([20, 30]).shape
         (2, 7)
     """
-    request, choice = _read_arguments(**locals())
-    return Fit(_run(request, choice, seed, device, progress, compare=True)[1])
+    arguments = dict(locals())
+    return Fit(_run(Request.of(**arguments), compare=True, **arguments)[1])
 
 
 def screen(
@@ -168,7 +167,7 @@ def screen(
         >>> list(found), len(found)
         (['spread', 'p_value', 'adjusted_p_value'], 3)
     """
-    request, choice = _read_arguments(**locals(), by=None)
+    request = Request.of(**(arguments := dict(locals())), by=None)
     names = (request if among is None else replace(request, controls=as_list(among))).inputs
     if not (names := list(dict.fromkeys(names))):
         raise InputError("There is nothing to screen. Name some columns in controls or in among.")
@@ -177,9 +176,9 @@ def screen(
             f"A screen takes at most {MOST_CANDIDATES:,} variables, and there are {len(names):,}. "
             "Name fewer in among=."
         )
-    more = [name for name in names if name not in request.inputs]
-    request = replace(request, controls=with_controls(request.controls, more, request.header))
-    sample, _, (estimated,) = _run(request, choice, seed, device, progress, compare=False)
+    listed = [*request.listed, *(name for name in names if name not in request.inputs)]
+    request = replace(request, controls=Beside(request.formula and request.formula.text, listed))
+    sample, _, (estimated,) = _run(request, compare=False, **arguments)
     bases = (candidate_terms(request, name, sample.rows.positions) for name in names)
     order, columns = screen_variables(estimated.pseudo_outcomes(), bases, int(seed))
     columns["spread"] *= sample.outcome.scale
@@ -187,26 +186,19 @@ def screen(
     return pd.DataFrame(columns, index)
 
 
-def _read_arguments(seed: int, device: str | None, **arguments: Any) -> tuple[Request, "Method"]:
-    """Sort the arguments into the data's and the method's, and check them before any work."""
-    require_count("seed", seed, 0)
-    # Imported here, so that importing madml needs no PyTorch.
-    from madml._first_stage.models import choose_device
-    from madml._methods.names import choose_method
-
-    choice = choose_method(**arguments)
-    choose_device(device)
-    return Request.of(**arguments), choice
-
-
 def _run(
-    request: Request, method: "Method", seed: int, device: str | None, progress: bool, compare: bool
+    request: Request, compare: bool, seed: int, device: str | None, progress: bool, **others: Any
 ) -> tuple[Sample, Record, list["Estimated"]]:
     """Run the stages, and warn. If a GPU that the user did not ask for fails, use the CPU."""
+    # Imported here, so that importing madml needs no PyTorch.
     from madml._first_stage.models import Context, choose_device
+    from madml._methods.names import choose_method
     from madml._pipeline import estimate, prepare
 
-    sample, notes = prepare(request), []
+    require_count("seed", seed, 0)
+    method, notes = choose_method(**others), []
+    choose_device(device)  # to refuse a bad one before any work
+    sample = prepare(request)
     _warn(sample.messages)  # now, and not after a long wait
     preferred = choose_device(device, large=sample.controls.matrix.size >= CUDA_CELLS)
     layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"

@@ -14,7 +14,7 @@ from madml._inference.curves import Curve
 from madml._inference.record import Record, refuse_with_instrument
 from madml._inference.sensitivity import USUAL_SHARE, Sensitivity
 from madml._report import plots
-from madml._report.findings import Choices, Findings, Summary
+from madml._report.findings import Findings, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -324,7 +324,7 @@ class Fit:
             >>> fit.summary().splitlines()[0]
             'Effect of mbsmoke (1 against 0) on bweight'
         """
-        return Summary(Findings(self._record, Choices()).written("summary.txt").rstrip())
+        return Summary(Findings(self._record).written("summary.txt").rstrip())
 
     def report(
         self,
@@ -356,8 +356,8 @@ class Fit:
         """
         from madml._report import report  # it imports Matplotlib, which most fits never need
 
-        choices = Choices(level, scale, over, contrast, like, source)
-        return report.write(Findings(self._record, choices), folder)
+        findings = Findings(self._record, level, scale, over, contrast, like, source)
+        return report.write(findings, folder)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file that `madml.load` reads. A failure leaves any old file whole.
@@ -382,7 +382,7 @@ class Fit:
     def _repr_html_(self) -> str:
         from madml._report import report
 
-        return report.html_text("notebook", Findings(self._record, Choices()))
+        return report.html_text("notebook", Findings(self._record))
 
 
 def load(path: str | PathLike[str]) -> Fit:

@@ -64,8 +64,8 @@ def doubtful_steps(start: Basis, sample: Sample, bends: list[Bend]) -> np.ndarra
             span = np.kron(span, np.eye(new.size))
     if len(span) <= len(span.T):
         return None
-    gram = sample.by.terms.gram(sample.target_weight)
-    steps = np.eye(len(span)) - span @ np.linalg.pinv(span.T @ gram @ span) @ span.T @ gram
+    weighted = span.T @ sample.gram
+    steps = np.eye(len(span)) - span @ np.linalg.pinv(weighted @ span) @ weighted
     signal = max(0, *(1 - bend.needed / bend.squared_ratio for bend in bends))
     return np.multiply.outer([1 - signal, 1 - np.sqrt(signal)], steps)
 

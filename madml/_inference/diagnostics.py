@@ -16,7 +16,7 @@ from madml._first_stage.signals import Signals
 from madml._sample.controls import suggest_target
 from madml._sample.sample import Sample
 from madml._second_stage.floors import AMPLE_CLUSTERS, Clusters, Events, count_clusters
-from madml._second_stage.projection import Projection, add_by_unit, inverse_gram
+from madml._second_stage.projection import Projection, add_by_unit
 
 MIN_EFFECTIVE_ROWS = 10
 EXTREME_PROPENSITY = 0.01
@@ -68,7 +68,7 @@ def measure_arm(sample: Sample, arm: int, signals: Signals, curve: Projection) -
     sums, target = weights.moments(controls.matrix), sample.target_sums
     gaps = sums[:, 1:] / sums[:, :1] - target[:, 1:] / target[:, :1]
     # Q^-1 E[p] says how much of each term's moment enters the average effect.
-    shares = inverse_gram(sample) @ target[:, 0] / sample.target_weight.sum()
+    shares = np.linalg.inv(sample.gram) @ target[:, 0] / sample.target_weight.sum()
     overall = np.stack([controls.matrix[:, own] @ sample.rows.sampling_weight[own], shares @ sums])
     propensity = signals.propensity
     lowest = 1 / (1 + basis.reduce(np.where(supported, odds, 0), np.maximum))

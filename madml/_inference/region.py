@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from madml._basis.basis import Axis, Groups, Spline
+from madml._basis.basis import Axis, Groups
 from madml._errors import InputError, listing
 from madml._inference.record import Record
 
@@ -20,10 +20,10 @@ class Region:
     """The values of the `by` variables over which a band or a test holds."""
 
     def __init__(self, record: Record, over: Any = None) -> None:
-        self._facts, self.axes = record.facts, record.basis.axes
+        self._facts, self.axes, splines = record.facts, record.basis.axes, record.basis.splines
         self.names = [axis.name for axis in self.axes]
         # The position of the first numeric variable, along which curves are drawn.
-        self.along = next((j for j, axis in enumerate(self.axes) if isinstance(axis, Spline)), None)
+        self.along = min(splines, default=None)
         # Both ends of each numeric variable, and the codes of the groups that are kept.
         self.limits = [axis.grid(2) for axis in self.axes]
         self._narrowed = []
@@ -33,11 +33,10 @@ class Region:
                 self._narrowed.append(index)
         self.whole = not self._narrowed
         # With its knots clipped, an axis lays its usual grids over the narrower range.
-        self._clipped = [
-            replace(x, knots=np.unique(x.knots.clip(*limits))) if isinstance(x, Spline) else x
-            for x, limits in zip(self.axes, self.limits)
-        ]
-        self._points = GRID_POINTS.get(sum(isinstance(x, Spline) for x in self.axes), (5, 5))
+        self._clipped = list(self.axes)
+        for j, axis in splines.items():
+            self._clipped[j] = replace(axis, knots=np.unique(axis.knots.clip(*self.limits[j])))
+        self._points = GRID_POINTS.get(len(splines), (5, 5))
 
     @property
     def description(self) -> str:

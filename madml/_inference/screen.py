@@ -15,6 +15,7 @@ from madml._checks.misfit import PseudoOutcomes
 from madml._columns.table import Table
 from madml._sample.request import Request
 from madml._sample.rows import find_gaps
+from madml._second_stage.projection import matrix_root
 
 DRAWS = 2**13
 BATCH = 2**10
@@ -56,7 +57,7 @@ def score_test(pseudo: PseudoOutcomes, terms: np.ndarray) -> ScoreTest:
     total = weight.sum() or 1.0
     residual = signal - weight * signal.sum() / total
     terms = terms - (terms @ weight / total)[:, None]
-    terms = _inverse_root((terms * weight) @ terms.T, 1e-10 * total) @ terms
+    terms = matrix_root((terms * weight) @ terms.T, -0.5, 1e-10 * total) @ terms
     scores = np.array([np.bincount(pseudo.cluster, term * residual) for term in terms])
     # A rare level may show too little noise by luck, as when it has no event. So in no direction
     # may the variance be less than if every row had the usual noise.
@@ -65,7 +66,7 @@ def score_test(pseudo: PseudoOutcomes, terms: np.ndarray) -> ScoreTest:
     variance = scores @ scores.T
     lacking, directions = np.linalg.eigh(noise * (terms * weight**2) @ terms.T - variance)
     variance += (directions * lacking.clip(min=0)) @ directions.T
-    root = _inverse_root(variance, 1e-10 * np.trace(variance))
+    root = matrix_root(variance, -0.5, 1e-10 * np.trace(variance))
     spread = float(np.linalg.norm(scores.sum(1)) / np.sqrt(total))
     scaled = root @ scores
     return ScoreTest(spread, float(np.square(scaled.sum(1)).sum()), scaled, root @ variance @ root)
@@ -89,13 +90,6 @@ def step_down(tests: list[ScoreTest], p_values: np.ndarray, seed: int) -> np.nda
     # The exact answer lies between the p-value itself and Holm's, which tames the draws' noise.
     holm = p_values * np.arange(len(tests), 0, -1)
     return np.maximum.accumulate((beaten / DRAWS).clip(p_values, holm))
-
-
-def _inverse_root(matrix: np.ndarray, negligible: float) -> np.ndarray:
-    """Invert the symmetric square root, in the directions whose variance is not negligible."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > negligible
-    return (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
 
 
 def candidate_terms(request: Request, name: Hashable, rows: np.ndarray) -> np.ndarray:

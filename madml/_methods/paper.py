@@ -84,8 +84,7 @@ def _gap(sample: Sample, printed: Projection, refitted: Projection, scale: float
     the rows also shows a bias that changes its sign. The larger of the two counts.
     """
     change, influence = (refitted.coef - printed.coef) / scale, printed.influence / scale
-    terms, weight = sample.by.terms, sample.target_weight
-    forms = np.outer(mean := terms.moments(weight), mean), terms.gram(weight)
+    forms = np.outer(mean := sample.by.terms.moments(sample.target_weight), mean), sample.gram
     # An arm whose outcome is constant has no variance, and its curves differ by rounding error.
     variance = influence @ influence.T + 1e-12 * np.eye(len(change))
     return max(np.sqrt(abs(change @ form @ change) / np.vdot(form, variance)) for form in forms)

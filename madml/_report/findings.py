@@ -5,9 +5,10 @@ import re
 import textwrap
 from collections.abc import Callable
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -56,9 +57,11 @@ class Summary(str):
         return str(self)
 
 
-class Choices(NamedTuple):
-    """The arguments of `Fit.report`. The summary takes their defaults."""
+@dataclass
+class Findings:
+    """The fields are the arguments of `Fit.report`. The summary takes their defaults."""
 
+    record: Record
     level: float = 0.95
     scale: str = "difference"
     over: Any = None
@@ -66,16 +69,13 @@ class Choices(NamedTuple):
     like: Any = None
     source: str | None = None
 
-
-class Findings:
-    def __init__(self, record: Record, choices: Choices) -> None:
-        level, scale, over = choices.level, choices.scale, choices.over
+    def __post_init__(self) -> None:
+        record, level, scale, over = self.record, self.level, self.scale, self.over
         require_choice("scale", scale, SCALES)
-        self.record, self.facts, self.choices = record, record.facts, choices
-        facts, self.percent = record.facts, f"{100 * level:g}%"
+        self.facts = facts = record.facts
         control, treated = facts.arms
         self.title = f"Effect of {facts.treatment} ({treated} against {control}) on {facts.outcome}"
-        self.curve = answers.effect(record, scale, over)
+        self.curve, self.percent = answers.effect(record, scale, over), f"{100 * level:g}%"
         self.ate = answers.ate(record, level, scale)
         self.region, self.rounded = self.curve.region, rounding(self.ate["std_error"])
         self.take_up = record.take_up and Curve(record, projection=record.take_up)
@@ -90,14 +90,14 @@ class Findings:
 
     def excerpt(self, curve: Curve, shares: Any = SHARES) -> pd.DataFrame:
         """Return a curve at typical points, for people to read, with their labels as its index."""
-        table = curve.table(self.region.typical_grid(shares), self.choices.level)
+        table = curve.table(self.region.typical_grid(shares), self.level)
         points = table.to_dict("records")
         return table.set_axis([show_point(point, self.region.names) for point in points])
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that become CSV files."""
-        record, region, (level, _, _, contrast, like, _) = self.record, self.region, self.choices
+        record, region, level, like = self.record, self.region, self.level, self.like
         tables = {
             "cate": self.curve.table(region.display_grid(), level),
             "ate": self.ate.to_frame().T,
@@ -112,7 +112,7 @@ class Findings:
             tables["take_up"] = self.take_up.table(region.display_grid(), level)
         if record.facts.screen:
             tables["screen"] = pd.DataFrame(record.facts.screen)
-        if contrast is not None:
+        if (contrast := self.contrast) is not None:
             if not isinstance(contrast, list | tuple) or len(contrast) != 2:
                 raise InputError(
                     f"contrast={contrast!r}: give two points or groups, such as (30, 20)."
@@ -165,7 +165,7 @@ class Findings:
         source, is_html = re.sub(r"\n +", " ", source), template.endswith("html")
         options: dict[str, Any] = {"autoescape": is_html, "trim_blocks": not is_html}
         text = jinja2.Template(source, undefined=jinja2.StrictUndefined, **options)
-        return text.render(globals() | vars(self) | self.choices._asdict(), findings=self, **more)
+        return text.render(globals() | vars(self), findings=self, **more)
 
 
 def among(facts: Facts) -> str:

@@ -78,7 +78,7 @@ def usable_folder(folder: str | PathLike[str]) -> Path:
 
 def _draw(findings: Findings) -> dict[str, Figure]:
     """Use bare figures, which pyplot never hears of: none is shown, and none needs closing."""
-    record, curve, level = findings.record, findings.curve, findings.choices.level
+    record, curve, level = findings.record, findings.curve, findings.level
     figures: dict[str, Figure] = defaultdict(Figure)
     labels = record.facts.variable_labels
     plots.plot_effect(curve, level, figures["cate"], "never", labels)
@@ -87,7 +87,7 @@ def _draw(findings: Findings) -> dict[str, Figure]:
     plots.plot_balance(record, figures["balance"])
     plots.plot_overlap(record, figures["overlap"])
     if "sensitivity" in findings.tables:
-        plots.plot_sensitivity(record, findings.choices.like, figures["sensitivity"])
+        plots.plot_sensitivity(record, findings.like, figures["sensitivity"])
     return figures
 
 

@@ -1,7 +1,7 @@
 """Match the arguments of a fit with the columns of the data, before any value is read."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Real
@@ -19,9 +19,9 @@ RESULT_COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band
 
 
 class Beside(NamedTuple):
-    """A formula and some more columns. Their names stay out of its text, which is run as code."""
+    """Controls and some more columns, whose names stay out of a formula since it is run as code."""
 
-    formula: str
+    controls: Any
     columns: list[Hashable]
 
 
@@ -58,8 +58,7 @@ class Request:
         controls, beside = controls if isinstance(controls, Beside) else (controls, [])
         is_formula = isinstance(controls, str) and controls not in list(self.header.columns)
         self.formula = Formula(str(controls), self.header.columns) if is_formula else None
-        self.listed = beside if self.formula else as_list(controls)
-        self.controls = self.controls if self.formula else self.listed  # an iterator is now spent
+        self.listed = [*as_list(None if self.formula else controls), *beside]
         # The columns behind the controls, and those of them whose size matters.
         self.inputs = [*(self.formula.columns if self.formula else ()), *self.listed]
         self.amounts = [*(self.formula.amounts if self.formula else ()), *self.listed]
@@ -133,14 +132,6 @@ class Request:
                 f"The instrument {self.instrument!r} is also the outcome, the treatment, a control "
                 "or a by column. Give it that one role."
             )
-
-
-def with_controls(controls: Any, more: Sequence[Hashable], header: Collection[Hashable]) -> Any:
-    """Add columns to the controls, whether those are a list or a formula."""
-    controls, earlier = controls if isinstance(controls, Beside) else (controls, [])
-    if isinstance(controls, str) and controls not in list(header):
-        return Beside(controls, [*earlier, *more])
-    return list(dict.fromkeys([*as_list(controls), *more]))
 
 
 def as_list(names: Any) -> list[Hashable]:

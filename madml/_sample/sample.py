@@ -114,6 +114,11 @@ class Sample:
         return self.rows.weight * self.arms.in_target(self.arms.code)
 
     @cached_property
+    def gram(self) -> np.ndarray:
+        """Q = E_n[p p'] over the target population, as (k, k)."""
+        return self.by.terms.gram(self.target_weight)
+
+    @cached_property
     def target_sums(self) -> np.ndarray:
         """The sum of each term times each row of the controls' matrix, over the target."""
         return (self.by.terms * self.target_weight).moments(self.controls.matrix)

@@ -19,7 +19,7 @@ from madml._basis.by_variables import effective_size
 from madml._basis.terms import Terms
 from madml._first_stage.signals import Signals
 from madml._sample.sample import Sample
-from madml._second_stage.projection import Projection, inverse_gram, matrix_root
+from madml._second_stage.projection import Projection, matrix_root
 
 AMPLE_CLUSTERS = 5  # under a term, from which its own variance is left as it is
 PSEUDO_COUNT = 1.0  # events added under a term that has none
@@ -59,19 +59,18 @@ def borrowed_influence(
     thin = np.flatnonzero(effective < AMPLE_CLUSTERS)
     if not len(thin):
         return np.zeros((2, size, 0))
-    gram = sample.by.terms.gram(sample.target_weight)
     weights = np.vstack([arm.weights for arm in arms])[thin]
-    shocks = _shock_covariance(sample, gram, curves, arms)[np.ix_(thin // size, thin // size)]
+    shocks = _shock_covariance(sample, curves, arms)[np.ix_(thin // size, thin // size)]
     rows = linalg.block_diag(*(arm.row_variance for arm in arms))[np.ix_(thin, thin)]
     # A term in one cluster borrows all of its variance, and the share fades as clusters are added.
     share = (AMPLE_CLUSTERS - effective[thin]) / (AMPLE_CLUSTERS - 1)
     columns = np.zeros((2 * size, len(thin)))
     columns[thin] = np.sqrt(share)[:, None] * matrix_root(rows + shocks * (weights @ weights.T))
-    return sample.outcome.scale * np.linalg.solve(gram, columns.reshape(2, size, -1))
+    return sample.outcome.scale * np.linalg.solve(sample.gram, columns.reshape(2, size, -1))
 
 
 def _shock_covariance(
-    sample: Sample, gram: np.ndarray, curves: Sequence[Projection], arms: Sequence[Clusters]
+    sample: Sample, curves: Sequence[Projection], arms: Sequence[Clusters]
 ) -> np.ndarray:
     """Estimate the covariance (2, 2) of a cluster's shocks to the two arms, from all the terms.
 
@@ -81,11 +80,11 @@ def _shock_covariance(
     mass = sample.by.terms.moments(sample.target_weight)
     totals, weights, by_rows = [], [], []
     for curve, arm in zip(curves, arms):
-        total = gram @ curve.influence[:, : sample.rows.units]
+        total = sample.gram @ curve.influence[:, : sample.rows.units]
         seen = (1 - 1 / arm.effective).clip(min=0)  # the share that a term's own mean leaves
         if (arm.effective - 1).sum() < AMPLE_CLUSTERS and len(mass) > 1:
             # No term has clusters to spare, so the differences between terms count as shocks.
-            means = gram @ curve.coef / mass
+            means = sample.gram @ curve.coef / mass
             total = total + arm.weights * (means - np.average(means, weights=mass))[:, None]
             seen = np.full(len(mass), 1 - 1 / effective_size(arm.weights.sum(0)))
         totals.append(total.ravel() / sample.outcome.scale)
@@ -134,8 +133,8 @@ def with_pseudo_counts(
     counts = PSEUDO_COUNT * (1 - events.counts[arm] / AMPLE_EVENTS).clip(min=0)
     variance = events.size**2 * shares.times(counts / shares.effective_rows())  # of each outcome
     columns = np.zeros((size, 2, size))
-    columns[:, arm] = matrix_root((weights * variance) @ weights.T)
-    return curve.widened((sample.outcome.scale * inverse_gram(sample)) @ columns.reshape(size, -1))
+    columns[:, arm] = np.linalg.solve(sample.gram, matrix_root((weights * variance) @ weights.T))
+    return curve.widened(sample.outcome.scale * columns.reshape(size, -1))
 
 
 def _shares(terms: Terms) -> Terms:

@@ -10,7 +10,6 @@ A row's influence is Q^-1 (p * e) / n, so the influences' outer products add up 
 CATE is the treated arm's curve less the control arm's, and so is its influence (section 5).
 """
 
-from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import Any
 
@@ -32,8 +31,6 @@ class Projection:
     the bands. A large influence is built only once a question needs all of it. It is given as a
     function that does the work of `times`, and can add its result to some earlier totals.
     """
-
-    deferred: Callable[..., np.ndarray] | None = None
 
     def __init__(self, coef: np.ndarray, influence: Any) -> None:
         self.coef, self.deferred = coef, influence if callable(influence) else None
@@ -77,7 +74,7 @@ class Projection:
 
 def project(sample: Sample, signals: Signals) -> Projection:
     """Return beta = Q^-1 moments for one arm, in the outcome's own units."""
-    terms, weight, inverse = sample.by.terms, sample.target_weight, inverse_gram(sample)
+    terms, weight, inverse = sample.by.terms, sample.target_weight, np.linalg.inv(sample.gram)
     coef, scale = inverse @ signals.moments, sample.outcome.scale
     constant = inverse @ terms.moments(weight)  # the coefficients of the function 1
     residual = signals.influence + terms.values * (-weight * terms.times(coef))
@@ -92,11 +89,6 @@ def project(sample: Sample, signals: Signals) -> Projection:
 
     is_large = terms.size * sampling.units > LARGE
     return Projection(coef, times if is_large else times(np.eye(terms.size)))
-
-
-def inverse_gram(sample: Sample) -> np.ndarray:
-    """Return Q^-1 (k, k), where Q = E_n[p p'] over the target population."""
-    return np.linalg.inv(sample.by.terms.gram(sample.target_weight))
 
 
 def linear_fit(sample: Sample, curve: Projection, regressors: np.ndarray) -> Projection:
@@ -134,9 +126,11 @@ def hold_out_far_rows(sample: Sample, fit: Projection, regressors: Terms) -> Pro
     return Projection(fit.coef, influence)
 
 
-def matrix_root(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+def matrix_root(matrix: np.ndarray, power: float = 0.5, negligible: float = 0) -> np.ndarray:
+    """Return a symmetric root or its inverse, in the directions that are not negligible."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > negligible
+    return (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
 
 
 def add_by_unit(totals: np.ndarray, sampling: Sampling, rows: slice, influence: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import madml
 from madml._report import report
-from madml._report.findings import Choices, Findings
+from madml._report.findings import Findings
 
 pytestmark = pytest.mark.filterwarnings("ignore::madml.OverlapWarning")
 DATA = toy(500).assign(k=np.arange(500) % 50)
@@ -90,7 +90,7 @@ def test_a_users_own_bibliography_is_kept(result, tmp_path):
 def test_the_opening_weighs_the_test_and_the_screen(result, tmp_path, p, adjusted, said, unsaid):
     screen = {"variable": ["x", "a"], "spread": [1, 1], "p_value": adjusted}
     facts = replace(result._record.facts, screen=screen | {"adjusted_p_value": adjusted})
-    findings = Findings(replace(result._record, facts=facts), Choices())
+    findings = Findings(replace(result._record, facts=facts))
     findings.tests.loc["constant", "p_value"] = p
     opening = report.write(findings, tmp_path).read_text("utf-8").split("<h2>")[0]
     assert said in opening and unsaid not in opening

@@ -12,7 +12,7 @@ from helpers import fit, toy
 import madml
 from madml._errors import Message
 from madml._report import report
-from madml._report.findings import Choices, Findings
+from madml._report.findings import Findings
 
 QUICK = {"method": "paper", "penalty": (0.02, 0.02)}
 DATA = toy(600).assign(k=np.arange(600) % 3)
@@ -58,9 +58,7 @@ def test_the_reports_axes_take_a_files_variable_labels(tmp_path):
     data = DATA.copy()
     data.attrs["variable_labels"] = {"x": "Age in years", "y": "Wage", "a": "Unused"}
     fit(data, **QUICK).save(tmp_path / "fit.npz")
-    findings = Findings(
-        madml.load(tmp_path / "fit.npz")._record, Choices(0.95, "difference", *[None] * 4)
-    )
+    findings = Findings(madml.load(tmp_path / "fit.npz")._record)
     ax = report._draw(findings)["cate"].axes[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Age in years", "Effect of d on Wage")
 

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import madml
 from madml import InputError
 from madml._report import report
-from madml._report.findings import Choices, Findings
+from madml._report.findings import Findings
 
 SMALL = pd.DataFrame({"y": [1.5, 2.5, 3.5, 4.5], "d": [0, 1, 0, 1], "town": list("uvwz")})
 
@@ -253,7 +253,7 @@ def test_a_files_variable_labels_reach_the_reports_axes(tmp_path, suffix):
     getattr(pyreadstat, writers[suffix])(data, str(path), column_labels=labels)
     table = madml.read_table(path)
     assert table.attrs["variable_labels"] == labels
-    findings = Findings(fit(table)._record, Choices(0.95, "difference", *[None] * 4))
+    findings = Findings(fit(table)._record)
     ax = report._draw(findings)["cate"].axes[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Age in years", "Effect of d on Wage")
 
