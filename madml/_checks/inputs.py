@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from madml._columns import stray_values
+from madml._columns.kinds import Column
 from madml._columns.table import Table, is_gap
 from madml._errors import Message, data_warning, listing, note
 from madml._sample.request import Request
@@ -23,9 +24,6 @@ from madml._sample.sample import Sample
 CHANCE = 1e-3  # how often a check may speak when chance alone is at work
 LEAST_SHIFT = 0.02  # the share of a column's distribution that dropping rows must move
 BINS = 8
-# What a scale gives, and what labels would; and each doubtful kind, with its plain conversion.
-AS_BY, AS_CONTROL = ("a curve", "groups"), ("one straight line", "a dummy for each")
-DATES, DECIMALS = ("dates", "pandas.to_datetime"), ("decimals", "astype(float)")
 # Known chances are doubted when the assignments stray this many standard errors from them.
 IMPLAUSIBLE = 4.0
 MOST_ROWS = 1000  # with the commonest outcome, and as many with any other
@@ -66,13 +64,19 @@ def check_kinds(table: Table, request: Request) -> Iterator[Message]:
         elif column.message:
             yield column.message
         if column.could_be_labels and (name in request.by or (name in whole and not dummies)):
-            made, other = AS_BY if name in request.by else AS_CONTROL
-            what, plain = DATES if column.kind == "date" else DECIMALS
-            yield data_warning(
-                f"The {column.values.nunique()} {what} in {name!r} were taken as a scale, and give "
-                f'{made}. For {other}, convert the column with astype("category"). To keep {made} '
-                f"without this warning, convert it with {plain}."
-            )
+            yield _taken_as_a_scale(column, name, name in request.by)
+
+
+def _taken_as_a_scale(column: Column, name: Hashable, is_by: bool) -> Message:
+    made, other = ("a curve", "groups") if is_by else ("one straight line", "a dummy for each")
+    what, plain = (
+        ("dates", "pandas.to_datetime") if column.kind == "date" else ("decimals", "astype(float)")
+    )
+    return data_warning(
+        f"The {column.values.nunique()} {what} in {name!r} were taken as a scale, and give {made}. "
+        f'For {other}, convert the column with astype("category"). To keep {made} without this '
+        f"warning, convert it with {plain}."
+    )
 
 
 def check_dropped(table: Table, dropped: np.ndarray, request: Request) -> Iterator[Message]:
@@ -140,7 +144,7 @@ def check_propensity(sample: Sample) -> Iterator[Message]:
 
 def check_sampling(table: Table, request: Request, sample: Sample) -> Iterator[Message]:
     """Point out copies of rows, weights that could be counts, and clusters that are single rows."""
-    name, cluster = request.weights, request.cluster
+    weights, cluster = request.weights, request.cluster
     if repeats := sample.rows.unclustered_copies:  # those within one cluster do no harm
         where = "" if cluster is None else f" in another cluster of {cluster!r}"
         yield data_warning(
@@ -149,14 +153,14 @@ def check_sampling(table: Table, request: Request, sample: Sample) -> Iterator[M
             "as new evidence, so the bands are too narrow. Drop them, or pass cluster= a column "
             "that says which rows belong to one person or unit."
         )
-    weight = np.ones(1) if name is None else table.numbers(name, "weights")
+    weight = np.ones(1) if weights is None else table.numbers(weights, "weights")
     if not (weight % 1).any() and weight.max() != 1:
         yield note(
-            f"The weights in {name!r} are whole numbers, and were used as sampling weights. If "
+            f"The weights in {weights!r} are whole numbers, and were used as sampling weights. If "
             f"they are counts (frequency weights), the {len(weight):,} rows stand for "
             f"{weight.sum():,.0f} observations and the bands are too wide. Expand the counts "
-            f"first, with data.iloc[np.repeat(np.arange(len(data)), data[{name!r}].astype(int))], "
-            "and leave out weights=."
+            f"first, with data.iloc[np.repeat(np.arange(len(data)), data[{weights!r}]"
+            ".astype(int))], and leave out weights=."
         )
     if cluster is not None:
         yield from stray_values.check_float_identifiers(table, cluster)

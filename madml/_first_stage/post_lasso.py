@@ -18,12 +18,7 @@ from torch import Tensor
 
 from madml._basis.by_variables import rows_under
 from madml._errors import ARMS, Message, listing, overlap_warning
-from madml._first_stage.aipw import (
-    Clipping,
-    LassoModels,
-    cap_odds,
-    term_regression,
-)
+from madml._first_stage.aipw import Clipping, LassoModels, cap_odds, term_regression
 from madml._first_stage.lassos import Nuisances
 from madml._first_stage.models import Batch, CalibratedPropensity, Tasks
 from madml.solver._ridge import Regressors, solve_ridge

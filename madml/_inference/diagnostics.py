@@ -13,7 +13,7 @@ import numpy as np
 from madml._basis.by_variables import effective_size
 from madml._errors import ARMS, Message, listing, overlap_warning
 from madml._first_stage.signals import Signals
-from madml._sample.controls import suggest_target
+from madml._sample.overlap import suggest_target
 from madml._sample.sample import Sample
 from madml._second_stage.floors import AMPLE_CLUSTERS, Clusters, Events, count_clusters
 from madml._second_stage.projection import Projection, add_by_unit
@@ -108,9 +108,8 @@ def diagnose(sample: Sample, control: ArmResult, treated: ArmResult) -> Diagnosi
     edges = np.linspace(0, 1, OVERLAP_BINS + 1)
     overlap: Columns = {"from": edges[:-1].tolist(), "to": edges[1:].tolist()}
     for arm, name in enumerate(ARMS):
-        overlap[name] = np.histogram(treated.propensity[sample.arms.rows_of(arm)], edges)[
-            0
-        ].tolist()
+        own = sample.arms.rows_of(arm)
+        overlap[name] = np.histogram(treated.propensity[own], edges)[0].tolist()
     return Diagnosis(terms, balance, overlap, control_strengths(sample))
 
 

@@ -14,8 +14,9 @@ from madml._columns.table import Table
 from madml._errors import ARMS, InputError, Message, note
 from madml._reading import VARIABLE_LABELS
 from madml._sample.arms import Assignment, read_arms, read_propensity
-from madml._sample.controls import Controls, check_overlap, raw_controls, tidy_controls
+from madml._sample.controls import Controls, raw_controls, tidy_controls
 from madml._sample.fingerprints import count_copies, number_by_content, row_fingerprints
+from madml._sample.overlap import check_overlap
 from madml._sample.request import Request
 from madml._sample.rows import Rows
 

@@ -13,7 +13,8 @@ from scipy.special import expit
 import madml
 from madml._default import features, selection
 from madml._default.features import MIRRORS, SMOOTH, Factor, Variable, Variables
-from madml._default.search import Problem, Screen, Search, leading
+from madml._default.ranking import Screen, leading
+from madml._default.search import Problem, Search
 from madml._default.selection import BOTH, select_controls
 from madml.simulation import DESIGNS
 
