@@ -10,6 +10,7 @@ A row's influence is Q^-1 (p * e) / n, so the influences' outer products add up 
 CATE is the treated arm's curve less the control arm's, and so is its influence (section 5).
 """
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import Any
 
@@ -31,6 +32,8 @@ class Projection:
     the bands. A large influence is built only once a question needs all of it. It is given as a
     function that does the work of `times`, and can add its result to some earlier totals.
     """
+
+    deferred: Callable[..., np.ndarray] | None = None  # the first release's pickles lack it
 
     def __init__(self, coef: np.ndarray, influence: Any) -> None:
         self.coef, self.deferred = coef, influence if callable(influence) else None
