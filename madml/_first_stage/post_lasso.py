@@ -37,6 +37,7 @@ class RefittedModels(LassoModels):
     as_printed = False
 
     def __init__(self, lassos: Nuisances, clipping: Clipping) -> None:
+        super().__init__(lassos, clipping)
         posed, sample = lassos.tasks, lassos.tasks.sample
         kept = (lassos.chosen | posed.tensor(sample.controls.is_by)).nonzero()[:, 0]
         chosen = posed.design[1 + kept]
@@ -47,7 +48,6 @@ class RefittedModels(LassoModels):
         self.gamma = torch.cat(self.tasks.each_batch("Refitting the propensity", self._calibrate))
         self.crowded = rows_under(sample.by.terms, sample.arms.code) < ROWS_PER_CONTROL * len(kept)
         self.lassos = replace(lassos, messages=(*lassos.messages, *self._too_many_controls()))
-        self.clipping = clipping
 
     def each_term(self, arm: int, own: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         tasks, size = self.tasks, len(self.tasks.design)

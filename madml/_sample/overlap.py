@@ -87,6 +87,7 @@ def _overlapping_ranges(raw: Controls, arms: Assignment) -> tuple[np.ndarray, np
 def _can_move_an_estimate(
     stranded: np.ndarray, arms: Assignment, weights: Terms, outcome: np.ndarray
 ) -> np.ndarray:
+    """Say, for each arm's `stranded` rows (arms, n), whether being wrong about them matters."""
     # An estimate's error, in standard deviations of the outcome, under each basis term.
     error = np.sqrt(sum(1 / (weights * (arms.code == arm)).effective_rows() for arm in (0, 1)))
     stakes = weights.moments(stranded * np.maximum(np.abs(outcome), 1)).T
