@@ -52,9 +52,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(texts[:most]) + rest
 
 
-def rough(value: float) -> str:
-    """Write a number in a sentence: to three figures, or whole if it has more."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+def rough(value: float, figures: int = 3) -> str:
+    """Write a number for a reader: to so many figures, or whole if it has more."""
+    return f"{value:,.0f}" if 10 ** (figures - 1) <= abs(value) < 1e15 else f"{value:.{figures}g}"
 
 
 def require_count(name: str, value: object, least: int) -> None:

@@ -71,7 +71,12 @@ def drop_beyond_target(table: Table, by: Sequence[Hashable], arm: np.ndarray, ta
     return table.keeping(keep, *map(note, notes)) if has_both else table
 
 
-def choose_basis(points: np.ndarray, coarsest: Basis, choice: Any, arm: np.ndarray) -> Chosen:
+def choose_basis(
+    points: np.ndarray,
+    coarsest: Basis,
+    choice: BasisChoice | Sequence[BasisChoice] | None,
+    arm: np.ndarray,
+) -> Chosen:
     """`choice` is the user's: None, one basis, or a list with one for each numeric variable."""
     numeric = coarsest.splines
     if choice is None:

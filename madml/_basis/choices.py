@@ -174,10 +174,8 @@ def _polynomial(choice: Polynomial, axis: Spline, values: np.ndarray) -> Spline:
 
 def _tabulate(choice: CustomBasis, axis: Spline, values: np.ndarray) -> tuple[Spline, list[str]]:
     """Store the user's terms as a table, exact at the data, so that a fit holds no code."""
-    name, nodes = (
-        axis.name,
-        np.union1d(values, np.linspace(values.min(), values.max(), TABLE_POINTS)),
-    )
+    name = axis.name
+    nodes = np.union1d(values, np.linspace(values.min(), values.max(), TABLE_POINTS))
     terms = np.array(choice.function(nodes.copy()), dtype=float)
     terms = terms[:, None] if terms.ndim == 1 else terms
     if terms.ndim != 2 or len(terms) != len(nodes) or not np.isfinite(terms).all():

@@ -190,8 +190,10 @@ def _cautions(sample: Sample, diagnosis: Diagnosis) -> Iterator[str]:
             f"Weighting leaves the arms more than {limit:.2f} standard deviations apart in "
             f"{listing(unbalanced)}. The bands hold only if the outcome is linear in those."
         )
+    if not sample.rows.clustered:
+        return
     units, fewest = sample.rows.units, clusters_in_an_arm(sample)[0]
-    if sample.rows.clustered and (units < MIN_CLUSTERS or fewest < MIN_CLUSTERS_AN_ARM):
+    if units < MIN_CLUSTERS or fewest < MIN_CLUSTERS_AN_ARM:
         yield (
             f"There are {units} clusters, and {fewest} in the smaller arm. With fewer than "
             f"{MIN_CLUSTERS}, or {MIN_CLUSTERS_AN_ARM} in an arm, the bands may be too narrow."

@@ -33,9 +33,9 @@ class Region:
                 self._narrowed.append(index)
         self.whole = not self._narrowed
         # With its knots clipped, an axis lays its usual grids over the narrower range.
-        self._clipped = list(self.axes)
-        for j, axis in splines.items():
-            self._clipped[j] = replace(axis, knots=np.unique(axis.knots.clip(*self.limits[j])))
+        knots = {j: np.unique(axis.knots.clip(*self.limits[j])) for j, axis in splines.items()}
+        clipped = {j: replace(axis, knots=knots[j]) for j, axis in splines.items()}
+        self._clipped = record.basis.replaced(clipped).axes
         self._points = GRID_POINTS.get(len(splines), (5, 5))
 
     @property

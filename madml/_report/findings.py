@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from madml._errors import ARMS, InputError, Level, listing, require_choice, texts
+from madml._errors import ARMS, InputError, Level, listing, require_choice, rough, texts
 from madml._inference import answers
 from madml._inference.curves import SCALES, Curve
 from madml._inference.record import Facts, Record
@@ -205,7 +205,7 @@ def _target(facts: Facts) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+    return rough(value, figures=4)
 
 
 def rounding(std_error: float) -> Callable[[float], str]:
